@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from arviz_stats.base import array_stats
 
-from pdmpjax.inference.placement import cores
+from pdmpjax.driver.placement import cores
 
 
 def parser(description: str | None) -> argparse.ArgumentParser:

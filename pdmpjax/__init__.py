@@ -1,14 +1,14 @@
 """Exact piecewise-deterministic Monte Carlo in JAX, from a log density alone."""
 
 from pdmpjax import ars, bounds, observers, plots
+from pdmpjax.api.expectation import expectation
+from pdmpjax.api.kernel import kernel
+from pdmpjax.api.sample import load, sample
+from pdmpjax.api.simulate import observe, simulate
+from pdmpjax.driver.stopping import Stop
 from pdmpjax.enclosure import enclose, register_rule
 from pdmpjax.errors import SamplingError, SamplingWarning
-from pdmpjax.inference.expectation import expectation
-from pdmpjax.inference.kernel import kernel
-from pdmpjax.inference.result import Result
-from pdmpjax.inference.sample import load, sample
-from pdmpjax.inference.simulate import observe, simulate
-from pdmpjax.inference.stopping import Stop
+from pdmpjax.interop.numpyro_model import from_numpyro
 from pdmpjax.process import (
     Boundary,
     Clock,
@@ -21,6 +21,7 @@ from pdmpjax.process import (
     Timer,
 )
 from pdmpjax.process.local import LocalClocks, LocalProcess
+from pdmpjax.results.result import Result
 from pdmpjax.samplers import (
     Boomerang,
     BouncyParticle,
@@ -39,7 +40,6 @@ from pdmpjax.targets import (
     FactorTarget,
     SpikeAndSlab,
     Target,
-    from_numpyro,
 )
 
 __version__ = "0.1.0"

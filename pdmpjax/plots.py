@@ -10,9 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdmpjax.api.subject import Subject
 from pdmpjax.arguments import Layout, as_count, require_positive
-from pdmpjax.inference import assembly
-from pdmpjax.inference.pure import Subject
+from pdmpjax.engines.thinning import processes
 from pdmpjax.process import Clock, LinearFlow, Path, Problem, Query, Stats
 from pdmpjax.targets import as_model
 
@@ -122,8 +122,8 @@ def envelope(
     subject.set_up()
     process, x, v = target, subject.start, subject.flat(velocity, "velocity")
     if (model := subject.model) is not None:
-        settings = assembly.open_settings(subject.sampler, model)
-        process = assembly.sampler_process(
+        settings = processes.open_settings(subject.sampler, model)
+        process = processes.sampler_process(
             model, subject.sampler, subject.frame, settings
         )
     clocks = [c for c in getattr(process, "clocks", []) if isinstance(c, Clock)]
@@ -132,7 +132,7 @@ def envelope(
             "envelope needs a velocity, and a clock whose rate is neither local nor "
             f"noisy. This process has no such clock with number {clock}."
         )
-    rate, bound = clocks[clock].rate, clocks[clock].bound or assembly.as_bound(bound)
+    rate, bound = clocks[clock].rate, clocks[clock].bound or processes.as_bound(bound)
 
     @jax.jit
     def curves(x: jax.Array, v: jax.Array, span: jax.Array) -> Any:

@@ -78,7 +78,7 @@ class View:
         if self.potential is None:
             return x, v
         frame, layout = self.potential.frame, self.potential.model.layout
-        return layout.unflatten(frame.place(x)), layout.unflatten(frame.stretch(v))
+        return layout.unflatten(frame.forward(x)), layout.unflatten(frame.stretch(v))
 
     def entries(self, value: Any, name: str) -> Array:
         """What a user's function returned, shaped like the rate."""

@@ -17,11 +17,11 @@ class Sampler:
     Subclass it and write `process`, and `sample`, `simulate` and `kernel` take it.
     """
 
-    # Whether warm-up may change the preconditioner after `_set_up` has seen it.
-    _refits: ClassVar[bool] = True
-    _reads_all_data: ClassVar[bool] = True
+    # Whether warm-up may change the preconditioner after `prepared_for` has seen it.
+    allows_refit: ClassVar[bool] = True
+    reads_all_data: ClassVar[bool] = True
     # Whether an event costs O(1), so that nothing else may hold many whole positions.
-    _is_local: ClassVar[bool] = False
+    is_local: ClassVar[bool] = False
 
     def process(self, potential: Potential) -> Process:
         """The process for this potential, which is in preconditioned coordinates."""
@@ -31,29 +31,29 @@ class Sampler:
         """About how long the process takes to forget its start on a standard normal."""
         return 3.0
 
-    def _refreshment(self, dimension: int, restricted: bool) -> dict[str, float]:
+    def tunable_settings(self, dimension: int, restricted: bool) -> dict[str, float]:
         """Starting values for the fields that are left as None. Warm-up tunes them.
 
         More of each must help the variances at the cost of the means.
         """
         return {}
 
-    def _fits(self, target: BaseTarget) -> bool:
+    def supports_target(self, target: BaseTarget) -> bool:
         """Whether the process has this target's law."""
         return not target.has_atoms
 
-    def _check_bound(self, bound: Bound) -> None:
+    def check_bound(self, bound: Bound) -> None:
         """Refuse a bound that the process would not use."""
 
-    def _set_up(self, model: Model, frame: Frame) -> "Sampler":
+    def prepared_for(self, model: Model, frame: Frame) -> "Sampler":
         """The sampler, with whatever it computes once before any run."""
         return self
 
-    def _keeps_axes(self, bound: Bound) -> bool:
+    def keeps_axes(self, bound: Bound) -> bool:
         """Whether a preconditioner has to be diagonal."""
         return False
 
-    def _epochs_per_iteration(self, model: Model) -> float:
+    def epochs_per_iteration(self, model: Model) -> float:
         """The share of the data that one iteration reads."""
         return 1.0
 

@@ -46,5 +46,5 @@ class Boomerang(Sampler):
     def time_scale(self, dimension: int) -> float:
         return 2.0
 
-    def _refreshment(self, dimension: int, restricted: bool) -> dict[str, float]:
+    def tunable_settings(self, dimension: int, restricted: bool) -> dict[str, float]:
         return {"refresh_rate": 0.55}

@@ -57,5 +57,5 @@ class BouncyParticle(Sampler):
     def time_scale(self, dimension: int) -> float:
         return 4.0 * (math.sqrt(dimension) if self.velocity == "sphere" else 1)
 
-    def _refreshment(self, dimension: int, restricted: bool) -> dict[str, float]:
+    def tunable_settings(self, dimension: int, restricted: bool) -> dict[str, float]:
         return {"refresh_rate": 4 / self.time_scale(dimension)}

@@ -52,5 +52,5 @@ class CoordinateSampler(Sampler):
     def time_scale(self, dimension: int) -> float:
         return 3.0 * dimension
 
-    def _refreshment(self, dimension: int, restricted: bool) -> dict[str, float]:
+    def tunable_settings(self, dimension: int, restricted: bool) -> dict[str, float]:
         return {"refresh_rate": 0.3 if restricted else 0.05}

@@ -27,11 +27,11 @@ def as_sampler(sampler: Any, target: BaseTarget, general: Sampler) -> Sampler:
         raise TypeError(
             f"sampler must be one such as pdmp.ZigZag(), {hint}, not {sampler!r:.60}."
         )
-    if not sampler._fits(target):
+    if not sampler.supports_target(target):
         needs = [
             k.__name__
             for k, s in _OWN_SAMPLERS.items()
-            if s._fits is type(sampler)._fits
+            if s.supports_target is type(sampler).supports_target
         ]
         reason = f"it needs a pdmp.{needs[0]}" if needs else "it would miss the zeros"
         raise ValueError(

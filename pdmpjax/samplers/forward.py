@@ -85,5 +85,5 @@ class ForwardEventChain(Sampler):
         ]
         return Process(clocks, velocity)
 
-    def _refreshment(self, dimension: int, restricted: bool) -> dict[str, float]:
+    def tunable_settings(self, dimension: int, restricted: bool) -> dict[str, float]:
         return {"orthogonal_refresh": 1.0}

@@ -27,15 +27,15 @@ _SMALL_BLOCK = 8
 class LocalSampler(Sampler):
     """A sampler whose process is a `LocalProcess`, built from a target's factors."""
 
-    _is_local: ClassVar[bool] = True
+    is_local: ClassVar[bool] = True
 
-    def _fits(self, target: BaseTarget) -> bool:
+    def supports_target(self, target: BaseTarget) -> bool:
         return isinstance(target, FactorTarget)
 
-    def _check_bound(self, bound: Bound) -> None:
+    def check_bound(self, bound: Bound) -> None:
         require_local(bound)
 
-    def _keeps_axes(self, bound: Bound) -> bool:
+    def keeps_axes(self, bound: Bound) -> bool:
         return True
 
 
@@ -60,7 +60,7 @@ class Factors:
 def term_gradient(factor: Factor, y: Array, context: tuple[Frame, Any]) -> Array:
     """The gradient of one term, at its arguments `y`."""
     frame, data = context
-    return frame.pull(factor._gradient(frame.place(y), data))
+    return frame.pull(factor._gradient(frame.forward(y), data))
 
 
 def block_clocks(

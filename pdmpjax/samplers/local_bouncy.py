@@ -81,7 +81,7 @@ class LocalBouncyParticle(LocalSampler):
     def time_scale(self, dimension: int) -> float:
         return 4.0
 
-    def _refreshment(self, dimension: int, restricted: bool) -> dict[str, float]:
+    def tunable_settings(self, dimension: int, restricted: bool) -> dict[str, float]:
         return {"refresh_rate": 0.7}
 
 

@@ -32,7 +32,7 @@ class StickyZigZag(Sampler):
     jump_probability: Any = None
     speeds: Any = 1.0
 
-    _refits: ClassVar[bool] = False
+    allows_refit: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         require_positive("speeds", self.speeds)
@@ -87,8 +87,8 @@ class StickyZigZag(Sampler):
         )
         return Process(clocks, velocity)
 
-    def _fits(self, target: BaseTarget) -> bool:
+    def supports_target(self, target: BaseTarget) -> bool:
         return isinstance(target, SpikeAndSlab)
 
-    def _keeps_axes(self, bound: Bound) -> bool:
+    def keeps_axes(self, bound: Bound) -> bool:
         return True

@@ -41,32 +41,32 @@ class SubsampledZigZag(Sampler):
     batch_size: int = 4
     _tables: RowTables | None = field(default=None, repr=False, kw_only=True)
 
-    _reads_all_data: ClassVar[bool] = False
-    _refits: ClassVar[bool] = False
+    reads_all_data: ClassVar[bool] = False
+    allows_refit: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         as_count("batch_size", self.batch_size)
 
-    def _fits(self, target: BaseTarget) -> bool:
+    def supports_target(self, target: BaseTarget) -> bool:
         return isinstance(target, DataTarget)
 
-    def _check_bound(self, bound: Bound) -> None:
+    def check_bound(self, bound: Bound) -> None:
         if not isinstance(bound, Automatic | Certified):
             raise ValueError(
                 "SubsampledZigZag derives its bound from the rows. Leave out `bound`."
             )
 
-    def _epochs_per_iteration(self, model: Model) -> float:
+    def epochs_per_iteration(self, model: Model) -> float:
         return self.batch_size / _target(model).num_rows
 
-    def _set_up(self, model: Model, frame: Frame) -> "SubsampledZigZag":
+    def prepared_for(self, model: Model, frame: Frame) -> "SubsampledZigZag":
         given = self.reference
         if given is not None:
             given = flatten_like(given, model.layout, "reference", model.start.dtype)
 
         def tables(frame: Frame) -> tuple[RowTables, Array]:
             x = frame.centre if given is None else given
-            y = frame.locate(
+            y = frame.inverse(
                 find_mode(model.potential, model.start) if x is None else x
             )
             prior, row_gradient = _parts(model, frame)
@@ -108,7 +108,7 @@ class SubsampledZigZag(Sampler):
             return jax.random.rademacher(key, y.shape, y.dtype)
 
         def valid(y: Array) -> Array:
-            position = model.layout.unflatten(potential.frame.place(y))
+            position = model.layout.unflatten(potential.frame.forward(y))
             return jnp.isfinite(_target(model).prior_potential(position))
 
         clock = Clock(rate, flip, _AnyRows(known, tables), noise=noise, noisy=True)
@@ -158,7 +158,7 @@ def _parts(model: Model, frame: Frame) -> tuple[Callable[[Array], Array], RowGra
     )
 
     def position(y: Array) -> Any:
-        return model.layout.unflatten(frame.place(y))
+        return model.layout.unflatten(frame.forward(y))
 
     prior = trace_density(lambda y: target.prior_potential(position(y)), y)
     one_row = trace_density(

@@ -54,7 +54,7 @@ class ZigZag(Sampler):
         ]
         return Process(clocks, velocity)
 
-    def _keeps_axes(self, bound: Bound) -> bool:
+    def keeps_axes(self, bound: Bound) -> bool:
         return bound.needs_axes
 
     def _excess(self, potential: Potential) -> list[Timer]:

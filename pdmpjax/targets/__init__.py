@@ -1,10 +1,9 @@
 """What is sampled, and how a sampler sees it."""
 
+from pdmpjax.preconditioners.frame import Frame
 from pdmpjax.targets.data import DataTarget
 from pdmpjax.targets.factors import Factor, FactorTarget
-from pdmpjax.targets.frame import Frame
 from pdmpjax.targets.model import Model, as_model
-from pdmpjax.targets.numpyro_model import from_numpyro
 from pdmpjax.targets.potential import Potential
 from pdmpjax.targets.rates import GradientRate, Partials, ResidualSlope, Slope
 from pdmpjax.targets.spike_and_slab import SpikeAndSlab
@@ -25,5 +24,4 @@ __all__ = [
     "SpikeAndSlab",
     "Target",
     "as_model",
-    "from_numpyro",
 ]

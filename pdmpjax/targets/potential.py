@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdmpjax.arguments import flatten_like
+from pdmpjax.preconditioners.frame import Frame
 from pdmpjax.program import REWRITES, Program, trace
-from pdmpjax.targets.frame import Frame
 from pdmpjax.targets.model import Model
 
 
@@ -31,7 +31,7 @@ def value_and_gradient(function: Callable[[Array], Array], x: Array) -> Program:
 
 
 class Potential:
-    """Minus the log density at `frame.place(y)`, for flat `y`.
+    """Minus the log density at `frame.forward(y)`, for flat `y`.
 
     Attributes:
         dimension: the length of y.
@@ -52,7 +52,7 @@ class Potential:
         return Potential(self.model, self.frame, function)
 
     def value(self, y: Array) -> Array:
-        return self._function(self.frame.place(y))
+        return self._function(self.frame.forward(y))
 
     def gradient(self, y: Array) -> Array:
         return self._both(y)[1]
@@ -71,7 +71,9 @@ class Potential:
         assert domain is not None
         extent = jnp.abs(jax.lax.stop_gradient(y)) + 1
         sizes = Frame(*(p if p is None else jnp.abs(p) for p in (centre, scale)))
-        return domain.gaps(self.frame.place(y)) - domain.margins(sizes.place(extent))
+        return domain.gaps(self.frame.forward(y)) - domain.margins(
+            sizes.forward(extent)
+        )
 
     def per_coordinate(self, value: Any, name: str) -> Array:
         """A number, or a pytree like the position, as a flat vector."""

@@ -1,1 +1,0 @@
-"""What is learnt from paths and draws: observers, diagnostics and plots."""

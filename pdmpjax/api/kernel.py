@@ -1,0 +1,110 @@
+"""`kernel`: a process as a Markov kernel, in the style of BlackJAX."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from pdmpjax.api.subject import PATIENCE, Subject, run_pure
+from pdmpjax.arguments import as_count, as_key, is_traced, require_positive
+from pdmpjax.diagnostics import reporting
+from pdmpjax.engines.thinning import processes
+from pdmpjax.engines.thinning.loop import ENDLESS, Pace, begin
+from pdmpjax.process import Stats
+from pdmpjax.samplers import ZigZag
+from pdmpjax.targets import DataTarget
+
+# A step is short, so most of a longer block's random numbers would go unused.
+_BLOCK = 16
+
+
+class KernelState(NamedTuple):
+    """`position` may be replaced between steps, as in a Gibbs sampler.
+
+    `particle` holds the velocity and what thinning has learnt.
+    """
+
+    position: Any
+    particle: Any
+
+
+class Kernel(NamedTuple):
+    """`init(position, key) -> state` and `step(key, state) -> (state, stats)`."""
+
+    init: Callable[[Any, Any], KernelState]
+    step: Callable[[Any, KernelState], tuple[KernelState, Stats]]
+
+
+def kernel(
+    target: Any,
+    sampler: Any = None,
+    duration: Any = 1.0,
+    bound: Any = None,
+    *,
+    centre: Any = None,
+    preconditioner: Any = None,
+    patience: int = PATIENCE,
+) -> Kernel:
+    """A kernel whose step runs the process for `duration`. Put the step under `jit`.
+
+    The other arguments are those of `simulate`. A failed step sets `stats.status`,
+    which then stays set, and outside `jit` it raises `SamplingError`.
+
+    >>> zigzag = kernel(lambda x: -jnp.sum(x**2) / 2)
+    >>> state = zigzag.init(jnp.zeros(2), 0)
+    >>> state, stats = zigzag.step(1, state)
+    """
+    require_positive("duration", duration)
+    patience = as_count("patience", patience)
+    processes.as_bound(bound)
+    if isinstance(target, DataTarget) and sampler is None:
+        sampler = ZigZag()
+    if not getattr(sampler, "reads_all_data", True):
+        raise ValueError(
+            "Subsampling would repeat its set-up over all the data at every step of a "
+            "kernel. Use pdmp.sample or pdmp.simulate, or a sampler such as ZigZag()."
+        )
+
+    def subject_at(init: Any, is_position: bool = False) -> Subject:
+        return Subject(
+            target, init, sampler, bound, centre, preconditioner, is_position
+        )
+
+    def init(position: Any, key: Any) -> KernelState:
+        subject, key = subject_at(position), as_key(key)
+        subject.set_up()
+
+        def start(key: Array, x: Array) -> KernelState:
+            loop = subject.loop(block=_BLOCK)
+            reporting.warn_of_doubt(loop.doubt)
+            particle = loop.start(key, subject.frame.inverse(x))
+            return KernelState(subject.layout.unflatten(x), particle)
+
+        return run_pure(start, key, subject.start)
+
+    def step(key: Any, state: KernelState) -> tuple[KernelState, Stats]:
+        if not isinstance(state, KernelState):
+            raise TypeError("step takes (key, state), with a state from kernel.init.")
+        subject, key = subject_at(state.position, True), as_key(key)
+        subject.set_up(check_start=False)
+
+        def move(key: Array, x: Array, particle: Any) -> tuple[KernelState, Stats]:
+            loop = subject.loop(block=_BLOCK)
+            particle = loop.resume(particle, subject.frame.inverse(x))
+            run, tally, _ = loop.advance(
+                begin(key, particle, duration, 1), Pace(duration, ENDLESS, patience)
+            )
+            end = subject.frame.forward(run.particle.x)
+            stats = subject.stats(loop, run, tally, jnp.stack([x, end]))
+            particle = run.particle._replace(status=stats.status)
+            return KernelState(subject.layout.unflatten(end), particle), stats
+
+        state, stats = run_pure(move, key, subject.start, state.particle)
+        if not is_traced(stats):
+            if stats.status != 0:
+                raise reporting.failure(stats.status, "The step")
+            reporting.warn_of_violations(stats)
+        return state, stats
+
+    return Kernel(init, step)

@@ -1,0 +1,1 @@
+"""Checks on a run: ESS, R-hat, walls and jumps, and the warnings that they give."""

@@ -1,0 +1,1 @@
+"""Runs any engine from the host: chains, devices, stopping and progress."""

@@ -1,0 +1,196 @@
+"""Sampling after warm-up: rounds of all chains, progress, checkpoints and Ctrl-C."""
+
+import contextlib
+import time
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+
+from pdmpjax.diagnostics import reporting
+from pdmpjax.diagnostics.checks import Checker
+from pdmpjax.driver.chains import Chains, in_float64
+from pdmpjax.driver.collection import Collection
+from pdmpjax.driver.progress import progress_bar
+from pdmpjax.driver.record import Record
+from pdmpjax.driver.stopping import Stop
+from pdmpjax.engines.thinning.loop import ENDLESS
+from pdmpjax.errors import SamplingError
+from pdmpjax.program.compiled import Compiled
+from pdmpjax.results import storage
+
+# A checkpoint is written at most this often, and takes at most a twentieth of the time.
+_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 1.0, 20
+_REPORT_BATCH = 256
+
+
+class Runner:
+    """Carries a record on. Its observers are a pair: the user's, and `Stop.ess`'s."""
+
+    def __init__(self, chains: Chains, checker: Checker, progress: bool | None) -> None:
+        self.chains, self._checker, self.progress = chains, checker, progress
+        model, observers = chains.design.model, chains.design.observers
+        self._results = self._report = None
+        if observers:
+            self._results = chains.design.placement.spread(
+                lambda _, states: observers.result(states),
+                (),
+                chains.state_shapes.observed,
+            )
+        if (report := model.target.report) is not None:
+            rows = min(_REPORT_BATCH, max(1, 2**18 // model.layout.size))
+            self._batch = np.zeros((rows, model.layout.size), chains.dtype)
+            one = lambda x: report(model.layout.unflatten(x))  # noqa: E731
+            self._report = Compiled(lambda xs: jax.lax.map(one, xs), self._batch)
+
+    def extended(self, record: Record, count: int) -> Record:
+        """The record, set to make `count` more draws a chain."""
+        run = record.collection
+        wanted = int(run.ticks.min()) + count
+        left = np.maximum(wanted - run.ticks, 0).astype(np.int32)
+        going = run.state.run._replace(ticks_left=left, events_left=0 * left + ENDLESS)
+        run = replace(run.with_room(wanted), state=run.state._replace(run=going))
+        return replace(record, collection=run, wanted=wanted, finished=False)
+
+    def draw(
+        self, record: Record, stop: Stop | None = None, checkpoint: Path | None = None
+    ) -> Record:
+        """The record at the end of its run, or as far as it got before Ctrl-C.
+
+        A `SamplingError` carries the record so far as its `result`.
+        """
+        first, latest = int(record.collection.ticks.min()), [record]
+        try:
+            try:
+                self._run(latest, stop, checkpoint)
+            except KeyboardInterrupt:
+                made = latest[0].collection.ticks.min()
+                reporting.warn(
+                    f"Sampling was interrupted, so the result has the {made} draws a "
+                    "chain made so far. Carry on with extend, or from the checkpoint."
+                )
+            run = latest[0].collection
+            frame = in_float64(record.tuning.frame)
+            self._checker.require_no_failure(run, frame, "after warm-up")
+            ends = frame.forward(run.state.run.particle.x.astype(float))[:, None]
+            fresh = run.draws[:, first:] if run.keeps else ends
+            if self.chains.design.sampler.reads_all_data:
+                self._checker.require_sound(fresh, thorough=first == 0)
+        except SamplingError as error:
+            error.result = self.completed(latest[0])
+            raise
+        record = self.completed(latest[0])
+        if checkpoint is not None:
+            _save(record, checkpoint)
+        return record
+
+    def _run(
+        self, latest: list[Record], stop: Stop | None, checkpoint: Path | None
+    ) -> None:
+        """Keep the newest record in `latest`, where an interrupt cannot lose it."""
+        record = latest[0]
+        frame, began = (
+            in_float64(record.tuning.frame),
+            time.monotonic() - record.seconds,
+        )
+        save = self._saver(checkpoint)
+        steady = stop is not None and stop.ess is not None
+        bar = progress_bar(self.progress, "sampling", record.wanted)
+        with contextlib.closing(bar):
+            save(record)
+            state, done = record.collection.state, record.collection.iterations
+            for state, tally in self.chains.rounds(  # noqa: B020
+                record.tuning, state, steady=steady, iterations=done
+            ):
+                run = record.collection.after(state, tally, frame)
+                record = replace(
+                    record, collection=run, seconds=time.monotonic() - began
+                )
+                latest[0] = record
+                bar.update(int(run.ticks.min()) - bar.n)
+                if stop is not None and self._is_met(stop, record):
+                    break
+                save(record)
+        latest[0] = replace(record, finished=True)
+
+    def _saver(self, checkpoint: Path | None) -> Callable[[Record], None]:
+        due = 0.0
+
+        def save(record: Record) -> None:
+            nonlocal due
+            if checkpoint is None or not _agreed(time.monotonic() >= due):
+                return
+            if not record.collection.state.run.particle.status.any():
+                began = time.monotonic()
+                _save(self.completed(record), checkpoint)
+                taken = time.monotonic() - began
+                due = began + max(_CHECKPOINT_SECONDS, _CHECKPOINT_SHARE * taken)
+
+        return save
+
+    def _is_met(self, stop: Stop, record: Record) -> bool:
+        if stop.seconds is not None and _agreed(record.seconds >= stop.seconds):
+            return True
+        if stop.ess is None:
+            return False
+        batches = self._observed(record.collection)[1]
+        # Batches shorter than the path's memory make any ESS look high.
+        if batches.batch_length.min() < 5 * record.tuning.spacing:
+            return False
+        pairs = map(jax.tree.leaves, (batches.variance, batches.asymptotic_variance))
+        with np.errstate(all="ignore"):
+            rates = [v.sum(0) / a.sum(0) for v, a in zip(*pairs, strict=True)]
+        worst = min(np.nanmin(rate, initial=np.inf) for rate in rates)
+        run = record.collection
+        ess, count = worst * run.time.sum(), max(1, run.ticks.sum())
+        # Draws hold less than the whole path does, by this much if memory fades evenly.
+        return bool((count * np.tanh(ess / count) if run.keeps else ess) >= stop.ess)
+
+    def _observed(self, run: Collection) -> Any:
+        return self._results((), run.state.observed) if self._results else (None, None)
+
+    def completed(self, record: Record) -> Record:
+        """The record, with what is derived from its positions and observers."""
+        run = record.collection
+        return replace(
+            record, reported=self._reported(run), observed=self._observed(run)[0]
+        )
+
+    def _reported(self, run: Collection) -> Any:
+        if self._report is None:
+            return None
+        points, rows = run.draws.reshape(-1, run.draws.shape[-1]), len(self._batch)
+        parts = []
+        for start in range(0, max(1, len(points)), rows):
+            batch = self._batch.copy()
+            batch[: len(points) - start] = points[start : start + rows]
+            parts.append(self._report(batch))
+
+        def joined(*parts: Any) -> np.ndarray:
+            whole = np.concatenate(parts)[: len(points)]
+            return whole.reshape(run.draws.shape[:2] + whole.shape[1:])
+
+        return jax.tree.map(joined, *parts)
+
+
+def _agreed(condition: bool) -> bool:
+    """The first process's answer, since the clocks of several hosts differ."""
+    if jax.process_count() == 1:
+        return condition
+    return bool(multihost_utils.broadcast_one_to_all(np.asarray(condition)))
+
+
+def _save(record: Record, path: Path) -> None:
+    if jax.process_index() != 0:
+        return
+    try:
+        storage.write(record, path)
+    except OSError as error:
+        reporting.warn(
+            f"The checkpoint could not be written ({error}). Sampling goes on, and any "
+            "earlier checkpoint is whole. Make room, or save the result elsewhere."
+        )

@@ -1,0 +1,271 @@
+"""The event loop of a local process, with the interface of `EventLoop`.
+
+Within a block, positions advance only when they are read. At its end all are brought
+up to date and time starts again from zero, which keeps its digits in float32. That
+costs O(d), so a block has O(d) visits, unless a tick ends it first.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pdmpjax.engines.local.parallel import Parallel
+from pdmpjax.engines.local.sequential import Sequential
+from pdmpjax.engines.local.sweep import Goal, Schedule, Sweep
+from pdmpjax.engines.thinning.iteration import Leg, first_velocity
+from pdmpjax.engines.thinning.loop import (
+    ENDLESS,
+    Pace,
+    Recorder,
+    Run,
+    Tally,
+    seeded_key,
+    status_after_block,
+)
+from pdmpjax.process.lanes import any_lane, select
+from pdmpjax.process.local.clocks import LocalProcess
+from pdmpjax.process.local.tables import rows_of, with_row
+from pdmpjax.process.local.visit import Limit, Visitor, forgotten
+from pdmpjax.process.status import Status
+
+# Patience is for so many clocks. With more, it grows in proportion.
+_CLOCKS_A_PATIENCE = 256
+# Short, since nothing is known yet of the rates. It grows within a few blocks.
+_FIRST_WINDOW = 2.0**-12
+
+Scheduler = Sequential | Parallel
+
+
+class LocalParticle(NamedTuple):
+    """The state between blocks, when all coordinates are at one time."""
+
+    x: Array
+    v: Array
+    watches: Array
+    schedule: Schedule
+    status: Array
+
+
+class LocalLoop:
+    """Runs a local process at positions shaped like `x`. See `EventLoop`.
+
+    Attributes:
+        patience_unit: the iterations that count as one against `Pace.patience`.
+    """
+
+    draws_a_block = 1
+
+    def __init__(self, process: LocalProcess, x: Array, limit: Limit) -> None:
+        self._process, self.flow, self._dtype = process, process.flow, x.dtype
+        self._visitors = [Visitor(process, f, x, limit) for f in process.clocks]
+        self._size = x.size
+        clocks = sum(len(family.reads) for family in process.clocks)
+        self.block = max(128, clocks, x.size)
+        self.patience_unit = max(1, clocks // _CLOCKS_A_PATIENCE)
+        limiters = [visitor.limiter for visitor in self._visitors]
+        self.certified = all(limiter.certified for limiter in limiters)
+        self.doubt = next((limiter.doubt for limiter in limiters if limiter.doubt), "")
+
+    def start(self, key: Array, x: Array, v: Array | None = None) -> LocalParticle:
+        """A particle at `x`, with a random velocity unless one is given."""
+        v = first_velocity(self._process, key, x, v)
+        rows = [visitor.first_watches() for visitor in self._visitors]
+        watches = jnp.concatenate([*rows, rows[0][:1]])
+        window = jnp.asarray(_FIRST_WINDOW, self._dtype)
+        return LocalParticle(x, v, watches, _all_due(watches, window), jnp.int32(0))
+
+    def resume(self, particle: LocalParticle, x: Array) -> LocalParticle:
+        """A particle that stopped on a tick, put at `x`, where no bound is known."""
+        schedule = _all_due(particle.watches, particle.schedule.window)
+        return particle._replace(
+            x=x, watches=forgotten(particle.watches), schedule=schedule
+        )
+
+    def advance(
+        self,
+        run: Run,
+        pace: Pace,
+        capacity: int = 0,
+        recorder: Recorder | None = None,
+        record: Any = (),
+        *,
+        every_event: bool = True,
+        counts_events: bool = False,
+    ) -> tuple[Run, Tally, Any]:
+        """Run to the end, the last block, or until there are `capacity` draws.
+
+        The recorder sees `every_event`, at a cost of O(d) each. Otherwise it sees each
+        draw, as a leg that stands still for one spacing. Only if it sees every
+        event, or the loop `counts_events`, does a run end exactly on its last event.
+        """
+        follower = recorder if every_event else None
+        scheduler = self._scheduler(in_order=counts_events or follower is not None)
+        spacing = jnp.asarray(pace.spacing, self._dtype)
+
+        def has_room(run: Run, tally: Tally) -> Array:
+            return run.active & (tally.ticks < capacity if capacity else True)
+
+        def one_block(carry: tuple) -> tuple:
+            count, run, tally, record = carry
+            awake = has_room(run, tally)
+            following, key = jax.random.split(seeded_key(run.key))
+            sweep, tick, record = self._swept(
+                scheduler, run, pace, key, awake, follower, record
+            )
+            schedule = scheduler.closed(run.particle.schedule, sweep)
+            new = self._after(run, sweep, schedule, tick, pace, spacing)
+            new = new._replace(key=jax.random.key_data(following))
+            x = new.particle.x
+            if recorder and not every_event:
+                no = jnp.zeros((), bool)
+                held = Leg(x, jnp.zeros_like(x), jnp.where(tick, spacing, 0), no, no)
+                record = recorder(record, held)
+            tally = Tally(
+                tally.events + sweep.events,
+                tally.iterations + sweep.iterations,
+                tally.violations + sweep.violations,
+                tally.time + sweep.now,
+                tally.ticks + tick,
+                # The row is written over until a tick moves on from it.
+                with_row(tally.draws, tally.ticks, x) if capacity else tally.draws,
+            )
+            return count + 1, select(awake, new, run), tally, record
+
+        zero, x = jnp.int32(0), run.particle.x
+        draws = jnp.zeros((capacity + bool(capacity), *x.shape), x.dtype)
+        tally = Tally(zero, zero, zero, jnp.zeros((), x.dtype), zero, draws)
+        return lax.while_loop(
+            lambda c: (c[0] != pace.blocks) & any_lane(has_room(c[1], c[2])),
+            one_block,
+            (zero, run, tally, record),
+        )[1:]
+
+    def _scheduler(self, in_order: bool) -> Scheduler:
+        parallel = None if in_order else Parallel.of(self._visitors, self._size)
+        return parallel or Sequential(self._visitors, self._size, self.block)
+
+    def _swept(
+        self,
+        scheduler: Scheduler,
+        run: Run,
+        pace: Pace,
+        key: Array,
+        awake: Array,
+        recorder: Recorder | None,
+        record: Any,
+    ) -> tuple[Sweep, Array, Any]:
+        """One block, whether it ended on a tick, and the record after it."""
+        p, zero, chunk = run.particle, jnp.int32(0), scheduler.chunk
+        events = (
+            run.events_left if isinstance(scheduler, Sequential) else zero + ENDLESS
+        )
+        goal = Goal(jnp.minimum(run.until_tick, scheduler.reach(p.schedule)), events)
+        budget = (
+            jnp.minimum(pace.patience, 2**30 // self.patience_unit) * self.patience_unit
+        )
+        noise_key, jump_key = jax.random.split(key)
+        motion = jnp.pad(jnp.stack([p.x, p.v], axis=1), ((0, 1), (0, 1)))
+        agenda, start = scheduler.opened(p.schedule, goal), jnp.zeros((), self._dtype)
+        sweep = Sweep(
+            motion, p.watches, agenda, start, zero, zero, zero, zero, p.status
+        )
+
+        def allowed(sweep: Sweep) -> Array:
+            return awake & (sweep.status == 0) & (sweep.events != goal.events)
+
+        def going(sweep: Sweep) -> Array:
+            return allowed(sweep) & scheduler.has_work(sweep, goal)
+
+        def goes_on(sweep: Sweep) -> Array:
+            return (
+                going(sweep) & ~scheduler.is_long(sweep) & (sweep.iterations <= budget)
+            )
+
+        def stepped(sweep: Sweep, noise: Array, condition: Any) -> Sweep:
+            def step(sweep: Sweep) -> Sweep:
+                drawn = rows_of(noise, lax.rem(sweep.steps, jnp.int32(chunk)))
+                return scheduler.step(sweep, goal, drawn, jump_key, condition(sweep))
+
+            return lax.while_loop(lambda s: any_lane(condition(s)), step, sweep)
+
+        def one_chunk(carry: tuple) -> tuple:
+            number, sweep, trail = carry
+            noise = scheduler.noise(jax.random.fold_in(noise_key, number), self._dtype)
+            end = jnp.where(goes_on(sweep), (number + 1) * chunk, 0)
+
+            def within(sweep: Sweep) -> Array:
+                return going(sweep) & (sweep.steps < end)
+
+            def one_event(carry: tuple) -> tuple:
+                old, trail = carry
+                events = old.events
+                new = stepped(old, noise, lambda s: within(s) & (s.events == events))
+                return new, self._traced(trail, new, new.events > events, recorder)
+
+            if recorder is None:
+                return number + 1, stepped(sweep, noise, within), trail
+            return number + 1, *lax.while_loop(
+                lambda c: any_lane(within(c[0])), one_event, (sweep, trail)
+            )
+
+        no = jnp.zeros((), bool)
+        trail = (Leg(p.x, p.v, start, no, no), start, record) if recorder else ()
+        _, sweep, trail = lax.while_loop(
+            lambda c: any_lane(goes_on(c[1])), one_chunk, (zero, sweep, trail)
+        )
+        arrived = allowed(sweep) & ~scheduler.has_work(sweep, goal)
+        stuck = going(sweep) & ~scheduler.is_long(sweep)
+        if isinstance(scheduler, Sequential):
+            stuck = no
+        sweep = sweep._replace(
+            now=jnp.where(arrived, goal.time, sweep.now),
+            status=jnp.where(stuck, Status.STUCK.value, sweep.status),
+        )
+        tick = arrived & (goal.time >= run.until_tick)
+        if recorder:
+            record = self._traced(trail, sweep, no, recorder)[2]
+        return sweep, tick, record
+
+    def _state(self, sweep: Sweep) -> tuple[Array, Array]:
+        x, v, since = sweep.motion[:-1].T
+        return self.flow(x, v, sweep.now - since)
+
+    def _traced(self, trail: Any, sweep: Sweep, jumped: Array, recorder: Any) -> Any:
+        """Record the open leg, which began at the trail's time, and open the next."""
+        leg, began, record = trail
+        record = recorder(record, leg._replace(duration=sweep.now - began))
+        x, v = self._state(sweep)
+        return leg._replace(x=x, v=v, jumped=jumped), sweep.now, record
+
+    def _after(
+        self,
+        run: Run,
+        sweep: Sweep,
+        schedule: Schedule,
+        tick: Array,
+        pace: Pace,
+        spacing: Array,
+    ) -> Run:
+        x, v = self._state(sweep)
+        counted = run.events_left > 0
+        spent = -(-sweep.iterations // self.patience_unit)
+        idle = jnp.where(tick | (counted & (sweep.events > 0)), 0, run.idle + spent)
+        stuck, valid = idle > pace.patience, self._process.valid
+        status = status_after_block(sweep.status, x, stuck, valid, run.active)
+        return Run(
+            run.key,
+            LocalParticle(x, v, sweep.watches, schedule, status.astype(jnp.int32)),
+            jnp.where(tick, spacing, jnp.maximum(run.until_tick - sweep.now, 0)),
+            run.ticks_left - (tick & (run.ticks_left > 0)),
+            jnp.where(
+                counted, jnp.maximum(run.events_left - sweep.events, 0), run.events_left
+            ),
+            idle,
+        )
+
+
+def _all_due(watches: Array, window: Array) -> Schedule:
+    times = jnp.zeros(len(watches), watches.dtype).at[-1].set(jnp.inf)
+    return Schedule(times, jnp.zeros(2, jnp.int32), window)

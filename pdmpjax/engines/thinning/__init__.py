@@ -1,0 +1,1 @@
+"""Exact event times by concave-convex adaptive thinning."""

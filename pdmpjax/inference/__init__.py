@@ -1,1 +1,0 @@
-"""The entry points, and the only code with side effects."""

@@ -1,0 +1,1 @@
+"""What `sample` returns, and the file that holds it."""

@@ -1,0 +1,159 @@
+"""What `sample` returns."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+
+from pdmpjax.arguments import Layout, as_count
+from pdmpjax.diagnostics import reporting
+from pdmpjax.diagnostics.checks import warn_of_poor_mixing
+from pdmpjax.driver.chains import Tuning
+from pdmpjax.driver.memory import require_room
+from pdmpjax.driver.record import Record
+from pdmpjax.driver.runner import Runner
+from pdmpjax.errors import SamplingError
+from pdmpjax.process import Stats
+from pdmpjax.results import storage
+from pdmpjax.results.summary import Summary
+
+
+class Result:
+    """Draws, and what is known about them. No method changes a result."""
+
+    def __init__(self, record: Record, runner: Runner | None = None) -> None:
+        self._record, self._runner = record, runner
+
+    @cached_property
+    def draws(self) -> Any:
+        """A pytree like `init` of NumPy arrays, each `(chains, draws, ...)`."""
+        record = self._record
+        if record.reported is not None:
+            return jax.tree.map(_read_only, record.reported)
+        return record.layout.unflatten(_read_only(record.collection.draws))
+
+    @property
+    def stats(self) -> Stats:
+        """Counts after warm-up, one entry a chain."""
+        run, traits = self._record.collection, self._record.traits
+        events, iterations, violations = map(
+            _read_only, (run.events, run.iterations, run.violations)
+        )
+        status = np.asarray(traits.get("status", 0 * run.events))
+        return Stats(
+            events,
+            iterations,
+            violations,
+            status,
+            traits["certified"],
+            traits["epochs_per_iteration"],
+        )
+
+    @property
+    def observed(self) -> Any:
+        """The results of `observers`, each with the chain as its first axis."""
+        return self._record.observed
+
+    @property
+    def tuning(self) -> Tuning:
+        """What warm-up chose: `frame`, `settings` and `spacing`."""
+        return jax.tree.map(_read_only, self._record.tuning)
+
+    @property
+    def time(self) -> np.ndarray:
+        """How long each chain has run since warm-up, in process time."""
+        return _read_only(self._record.collection.time)
+
+    def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
+        """Mean, sd, quantiles, MCSE, ESS and R-hat by parameter name."""
+        inclusion = self._record.traits["inclusion"]
+        return Summary(*self._flat(), quantiles, inclusion)
+
+    def extend(self, n: int) -> Result:
+        """A new result with `n` more draws a chain: no new warm-up or compilation."""
+        n, run = as_count("n", n), self._record.collection
+        if self._runner is None:
+            raise ValueError(
+                "This result has no running chains: a file holds no code, and a failed "
+                "chain cannot go on. For a file, give the model again: "
+                "pdmp.load(path, target)."
+            )
+        if n + run.ticks.max() >= 2**31:
+            raise ValueError(f"A chain can have at most 2**31 - 1 draws, not {n} more.")
+        chains, held, size = run.positions.shape
+        require_draws_fit(chains, (held + n) * run.keeps, size, run.positions.dtype)
+        return finish(self._runner, self._runner.extended(self._record, n))
+
+    def to_arviz(self) -> Any:
+        """An `InferenceData` for ArviZ 0.x, or a `DataTree` for 1.x."""
+        try:
+            import arviz
+        except ImportError:
+            raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
+        layout = self._flat()[1]
+        leaves = map(np.array, jax.tree.leaves(self.draws))
+        posterior = dict(zip(layout.names(), leaves, strict=True))
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=posterior)
+        return arviz.from_dict({"posterior": posterior})
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write one file that `pdmp.load` opens, at exactly this path."""
+        storage.write(self._record, storage.as_path(path))
+
+    def _flat(self) -> tuple[np.ndarray, Layout]:
+        record = self._record
+        if not record.collection.draws.size:
+            raise ValueError(
+                "This result has no draws. Sample with keep_draws=True, get some with "
+                "extend, or read `observed`."
+            )
+        if record.reported is None:
+            return record.collection.draws, record.layout
+        leaves, tree = jax.tree.flatten(record.reported)
+        flat = np.concatenate([x.reshape(*x.shape[:2], -1) for x in leaves], axis=-1)
+        return flat, Layout(tree, tuple(x.shape[2:] for x in leaves))
+
+    def __repr__(self) -> str:
+        chains, draws, size = self._record.collection.draws.shape
+        proof = "certified" if self.stats.certified else "not certified"
+        return f"Result({chains} chains, {draws} draws, {size} coordinates, {proof})"
+
+
+def _read_only(array: Any) -> np.ndarray:
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
+def require_draws_fit(chains: int, draws: int, size: int, dtype: Any) -> None:
+    """Refuse draws that could not fit in memory."""
+    require_room(
+        chains * draws * size * np.dtype(dtype).itemsize,
+        f"{chains:,} chains × {draws:,} draws × {size:,} coordinates",
+        "Ask for fewer draws or chains, or pass keep_draws=False and use observers.",
+    )
+
+
+def finish(runner: Runner, record: Record, *options: Any) -> Result:
+    """Run a record to its end, and warn of any doubt about the result."""
+    try:
+        if not record.finished:
+            record = runner.draw(record, *options)
+    except SamplingError as error:
+        if (failed := error.result) is not None:
+            status = failed.collection.state.run.particle.status.tolist()
+            traits = {**failed.traits, "status": status}
+            error.result = Result(replace(failed, traits=traits))
+        raise
+    result = Result(record, runner)
+    reporting.warn_of_violations(result.stats)
+    if record.finished:
+        warn_of_poor_mixing(record.collection.draws, record.layout)
+    return result
