@@ -179,3 +179,9 @@ def require_positive(name: str, value: Any, or_zero: bool = False) -> None:
         if not np.all(np.isfinite(leaf) & ((leaf >= 0) if or_zero else (leaf > 0))):
             wanted = "at least zero" if or_zero else "positive"
             raise ValueError(f"{name} must be finite and {wanted}, not {value!r:.60}.")
+
+
+def namespace_of(*trees: Any) -> Any:
+    """`jax.numpy` if any value is a JAX array, and otherwise NumPy."""
+    in_jax = any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees))
+    return jnp if in_jax else np

@@ -16,7 +16,7 @@ from jax import Array, lax
 from pdmpjax.api.subject import Subject
 from pdmpjax.arguments import as_count, as_key, is_traced
 from pdmpjax.diagnostics import reporting
-from pdmpjax.diagnostics.checks import warn_of_poor_mixing
+from pdmpjax.diagnostics.mixing import warn_of_poor_mixing
 from pdmpjax.program.compiled import run_compiled
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets.target import as_scalar

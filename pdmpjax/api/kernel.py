@@ -9,8 +9,8 @@ from jax import Array
 from pdmpjax.api.subject import PATIENCE, Subject, run_pure
 from pdmpjax.arguments import as_count, as_key, is_traced, require_positive
 from pdmpjax.diagnostics import reporting
+from pdmpjax.engines.runs import ENDLESS, Pace, begin
 from pdmpjax.engines.thinning import processes
-from pdmpjax.engines.thinning.loop import ENDLESS, Pace, begin
 from pdmpjax.process import Stats
 from pdmpjax.samplers import ZigZag
 from pdmpjax.targets import DataTarget

@@ -3,6 +3,7 @@
 import math
 import os
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,14 @@ from pdmpjax.api.subject import PATIENCE
 from pdmpjax.arguments import as_count, as_key, is_traced, require_positive
 from pdmpjax.bounds.automatic import GivenUp
 from pdmpjax.diagnostics.checks import Checker
-from pdmpjax.driver.chains import Design
 from pdmpjax.driver.collection import Collection
 from pdmpjax.driver.placement import Placement
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.runner import Runner
 from pdmpjax.driver.stopping import Stop
+from pdmpjax.engines.runs import ENDLESS
 from pdmpjax.engines.thinning import processes
-from pdmpjax.engines.thinning.loop import ENDLESS
-from pdmpjax.engines.thinning.processes import Observers
+from pdmpjax.observers.group import Observers
 from pdmpjax.observers.serial import BatchMeans
 from pdmpjax.process import Process
 from pdmpjax.program.compiled import is_staging
@@ -31,6 +31,7 @@ from pdmpjax.results.result import Result, finish, require_draws_fit
 from pdmpjax.samplers import ForwardEventChain, as_sampler
 from pdmpjax.targets import Model, as_model
 from pdmpjax.targets.evaluator import Evaluator
+from pdmpjax.warmup.design import Design
 from pdmpjax.warmup.preparation import chains_for, preconditioner_kind, prepare
 
 
@@ -92,6 +93,7 @@ def sample(
     require_positive("warmup", warmup)
     require_positive("spacing", spacing)
     path = None if checkpoint is None else storage.as_path(checkpoint)
+    save = None if path is None else partial(storage.write, path=path)
     model = _concrete_model(target, init, key)
     require_draws_fit(
         chains, (wanted or 1) * keep_draws, model.layout.size, model.start.dtype
@@ -122,15 +124,15 @@ def sample(
         record = storage.read(path)
         _require_same(record, identity, path)
         runner, record = _revived(design, record, progress, path)
-        return finish(runner, record, stop, path)
+        return finish(runner, record, stop, save)
 
     runner, tuning, starts = prepare(design, kind, entropy, warmup, progress)
     if spacing is not None:
         tuning = tuning._replace(spacing=spacing)
     if stop is not None and stop.time is not None:
-        ticks = math.ceil(stop.time / tuning.spacing)
-        if wanted is None or ticks <= wanted:
-            wanted, tuning = ticks, tuning._replace(spacing=stop.time / ticks)
+        num_draws = math.ceil(stop.time / tuning.spacing)
+        if wanted is None or num_draws <= wanted:
+            wanted, tuning = num_draws, tuning._replace(spacing=stop.time / num_draws)
     events = ENDLESS if stop is None or stop.events is None else int(stop.events)
     tuning = runner.chains.typed(tuning)
     state = runner.chains.start(
@@ -138,12 +140,14 @@ def sample(
     )
     traits = {
         "certified": runner.chains.certified,
-        "epochs_per_iteration": runner.chains.design.sampler.epochs_per_iteration(
+        "epochs_per_iteration": runner.chains.engine.sampler.epochs_per_iteration(
             model
         ),
         "inclusion": model.target.has_atoms,
         "watches_ess": watches_ess,
-        "gave_up_proof": isinstance(runner.chains.design.bound, GivenUp),
+        "gave_up_proof": isinstance(
+            getattr(runner.chains.engine, "bound", None), GivenUp
+        ),
     }
     run = Collection.empty(state, wanted or 1024, bool(keep_draws))
     record = Record(
@@ -157,7 +161,7 @@ def sample(
         identity,
         wanted,
     )
-    return finish(runner, record, stop, path)
+    return finish(runner, record, stop, save)
 
 
 def load(
@@ -178,7 +182,7 @@ def load(
     if target is None:
         return Result(record)
     model = _concrete_model(target, record.layout.unflatten(record.start), None, True)
-    placement = Placement(len(record.collection.ticks), None, None)
+    placement = Placement(len(record.collection.num_draws), None, None)
     watches_ess = record.traits["watches_ess"]
     design = _design(model, sampler, bound, observers, watches_ess, placement, PATIENCE)
     _require_same(record, _identity(design, observers), path)

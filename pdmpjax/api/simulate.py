@@ -11,9 +11,9 @@ from pdmpjax.api.subject import PATIENCE, Subject, run_pure
 from pdmpjax.arguments import as_count, as_key, is_traced, require_positive
 from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.memory import require_room
-from pdmpjax.engines.thinning.iteration import Leg
-from pdmpjax.engines.thinning.loop import ENDLESS, Pace, begin
-from pdmpjax.engines.thinning.processes import Observers, placed_flow
+from pdmpjax.engines.runs import ENDLESS, Leg, Pace, begin
+from pdmpjax.observers.group import Observers
+from pdmpjax.preconditioners.flows import placed_flow
 from pdmpjax.process import Path, Stats
 
 _MOST_EVENTS = 2**31 - 1

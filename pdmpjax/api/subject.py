@@ -1,7 +1,6 @@
 """What `simulate`, `observe` and `kernel` share: a run with no warm-up and no host."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,12 +10,15 @@ from jax import Array
 
 from pdmpjax.arguments import as_position, flatten_like, is_traced
 from pdmpjax.diagnostics.jumps import finds_jump_traced
+from pdmpjax.engines.base import Loop
+from pdmpjax.engines.runs import Run, Tally
 from pdmpjax.engines.thinning import processes
-from pdmpjax.engines.thinning.loop import EventLoop, Run, Tally
+from pdmpjax.engines.thinning.engine import ThinningEngine
+from pdmpjax.preconditioners import Frame
 from pdmpjax.process import Process, Stats, Status
 from pdmpjax.program.compiled import is_staging, run_compiled
 from pdmpjax.samplers import ZigZag, as_sampler
-from pdmpjax.targets import Frame, Model, as_model
+from pdmpjax.targets import Model, as_model
 from pdmpjax.targets.evaluator import Evaluator
 from pdmpjax.targets.model import require_finite_start
 from pdmpjax.targets.potential import value_and_gradient
@@ -95,20 +97,14 @@ class Subject:
         """Whether a dense preconditioner suits the sampler and the dimension."""
         return self.layout.size <= largest and not self.sampler.keeps_axes(self._bound)
 
-    def loop(self, frame: Frame | None = None, **options: Any) -> EventLoop:
+    def loop(self, frame: Frame | None = None, block: int = 128) -> Loop:
         """The event loop, in the coordinates of this frame or of the subject's own."""
         if self.model is None:
-            process = self._process
-        else:
-            settings = processes.open_settings(self.sampler, self.model)
-            process = processes.sampler_process(
-                self.model, self.sampler, frame or self.frame, settings
-            )
-            if isinstance(process, Process) and self.model.may_jump:
-                process = replace(process, vigilant=True)
-        return processes.event_loop(process, self._bound, self.start, **options)
+            return processes.event_loop(self._process, self._bound, self.start, block)
+        engine = ThinningEngine(self.model, self.sampler, self._bound, block=block)
+        return engine.loop(engine.initial_tuning(frame or self.frame))
 
-    def stats(self, loop: EventLoop, run: Run, tally: Tally, visited: Array) -> Stats:
+    def stats(self, loop: Loop, run: Run, tally: Tally, visited: Array) -> Stats:
         """The counts of a run, after a search for jumps between `visited` points."""
         status, model = run.particle.status, self.model
         share = 1.0 if model is None else self.sampler.epochs_per_iteration(model)

@@ -21,7 +21,6 @@ from pdmpjax.bounds.view import View, Written, require_function
 from pdmpjax.envelope import Envelope, line, over_polynomial
 from pdmpjax.process import Limiter, Problem, Query
 from pdmpjax.process.horizon import UNLIMITED, AdaptiveHorizon
-from pdmpjax.targets import Frame
 
 
 def _limiter(
@@ -215,8 +214,10 @@ class DominatedHessian(Written):
         else:
             require_positive("matrix", self.matrix, or_zero=True)
             matrix = potential.per_coordinate(self.matrix, "A diagonal matrix")
-            squares = None if frame.scale is None else frame.scale**2
-            diagonal = Frame(None, squares).pull(matrix)
+            if frame.is_diagonal:
+                diagonal = frame.pull(frame.pull(matrix))
+            else:
+                diagonal = matrix @ frame.pull(jnp.eye(size, dtype=view.dtype)) ** 2
 
         def envelope(x: Array, v: Array, horizon: Array) -> Envelope:
             w = frame.stretch(v)

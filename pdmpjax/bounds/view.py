@@ -58,7 +58,11 @@ class View:
                 "this sampler moves on curves, as Boomerang does. Leave out `bound`, "
                 "or use ZigZag, BouncyParticle, ForwardEventChain or CoordinateSampler."
             )
-        if self.by_coordinate and bound.needs_axes and rate.potential.frame.is_dense:
+        if (
+            self.by_coordinate
+            and bound.needs_axes
+            and not rate.potential.frame.is_diagonal
+        ):
             raise ValueError(
                 f"{self.name} bounds Zig-Zag's rates on the target's own axes, which "
                 "a dense preconditioner mixes. Give a diagonal preconditioner."

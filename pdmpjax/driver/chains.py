@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -11,32 +10,12 @@ import numpy as np
 from jax import Array
 
 from pdmpjax.driver.placement import Placement
-from pdmpjax.engines.local.loop import LocalLoop
-from pdmpjax.engines.thinning import processes
-from pdmpjax.engines.thinning.loop import EventLoop, Pace, Run, Tally, begin, seeded_key
-from pdmpjax.engines.thinning.processes import Observers
-from pdmpjax.process import Bound
-from pdmpjax.samplers import Sampler
-from pdmpjax.targets import Frame, Model
+from pdmpjax.engines.base import Engine, Loop, Tuning
+from pdmpjax.engines.runs import ENDLESS, Pace, Run, Tally, begin, seeded_key
+from pdmpjax.observers.group import Observers
 
 # Between rounds the host shows progress, saves, and hears Ctrl-C.
 _ROUND_SECONDS = 0.25
-# An observer costs O(d) an event. Above this d that swamps a local sampler's work.
-_LARGEST_OBSERVED = 2000
-
-
-class Tuning(NamedTuple):
-    """What warm-up chooses. It is frozen afterwards.
-
-    Attributes:
-        frame: the preconditioner, `x = frame.centre + frame.scale y`.
-        settings: the sampler's fields that were left open.
-        spacing: the process time between draws.
-    """
-
-    frame: Frame
-    settings: dict[str, Any]
-    spacing: Any
 
 
 class State(NamedTuple):
@@ -45,39 +24,36 @@ class State(NamedTuple):
     run: Run
     observed: list[Any]
 
-
-@dataclass(frozen=True)
-class Design:
-    """What is run, as opposed to how it is tuned."""
-
-    model: Model
-    sampler: Sampler
-    bound: Bound
-    observers: Observers
-    placement: Placement
-    patience: int
-
-    def __post_init__(self) -> None:
-        large = self.model.layout.size > _LARGEST_OBSERVED
-        if large and self.sampler.is_local and self.has_own_observers:
-            raise ValueError(
-                "Observers follow every coordinate at every event, which a local "
-                f"sampler cannot afford above {_LARGEST_OBSERVED:,} coordinates. "
-                "Compute the statistic from the draws. Stop(ess=...) works at any size."
-            )
+    @property
+    def position(self) -> Any:
+        """Where each chain is, in preconditioned coordinates."""
+        return self.run.particle.x
 
     @property
-    def has_own_observers(self) -> bool:
-        """Whether the user gave any. The other one of the pair is `Stop.ess`'s."""
-        return bool(jax.tree.leaves(self.observers.given[0]))
+    def status(self) -> Any:
+        return self.run.particle.status
+
+    def extended(self, num_draws: np.ndarray) -> "State":
+        """The state on the host, set to make so many more draws and no other limit."""
+        left: Any = num_draws.astype(np.int32)
+        run = self.run._replace(draws_left=left, events_left=0 * left + ENDLESS)
+        return self._replace(run=run)
 
 
 class Chains:
     """Starts and advances all chains, for tunings shaped like `tuning`."""
 
-    def __init__(self, design: Design, tuning: Tuning) -> None:
-        self.design, self.dtype = design, design.model.start.dtype
-        place, size = design.placement, design.model.layout.size
+    def __init__(
+        self,
+        engine: Engine,
+        tuning: Tuning,
+        observers: Observers,
+        placement: Placement,
+        patience: int,
+    ) -> None:
+        self.engine, self.observers, self.placement = engine, observers, placement
+        self.dtype, self._patience = engine.model.start.dtype, patience
+        place, size = placement, engine.model.layout.size
         self._blocks = 8
         tuning, count = self.typed(tuning), np.zeros((), np.int32)
         seed, x = np.zeros(2, np.uint32), np.zeros(size, self.dtype)
@@ -90,7 +66,7 @@ class Chains:
     def _advance_counting(self) -> Any:
         """For a limit on events, which a parallel local scheduler would overshoot."""
         counting = partial(self._advanced, counts_events=True)
-        return self.design.placement.spread(counting, self._shared, self.state_shapes)
+        return self.placement.spread(counting, self._shared, self.state_shapes)
 
     def compile(self) -> None:
         """Compile now what would otherwise be compiled on first use."""
@@ -100,52 +76,51 @@ class Chains:
         """The tuning in the chains' precision."""
         return jax.tree.map(lambda x: np.asarray(x, self.dtype), tuning)
 
-    def _loop(self, tuning: Tuning) -> EventLoop:
-        d = self.design
-        process = processes.sampler_process(d.model, d.sampler, *tuning[:2])
-        # The host checks the draws themselves, which is more thorough.
-        loop = processes.event_loop(process, d.bound, d.model.start, checked=False)
+    def _loop(self, tuning: Tuning, counts_events: bool = False) -> Loop:
+        loop = self.engine.loop(tuning, counts_events)
         self.certified, self.doubt, self.block = loop.certified, loop.doubt, loop.block
-        self._is_local = isinstance(loop, LocalLoop)
+        self._pauses_at_draws = loop.pauses_at_draws
         # The iterations that a draw may take.
-        self.patience = d.patience * getattr(loop, "patience_unit", 1)
+        self.patience = self._patience * loop.patience_unit
         return loop
 
     def _started(self, shared: Any, chain: tuple[Array, Array]) -> State:
-        (tuning, ticks, events), (seed, y) = shared, chain
+        (tuning, num_draws, events), (seed, y) = shared, chain
         first, second = jax.random.split(seeded_key(seed))
         loop = self._loop(tuning)
         particle = loop.start(first, y)
-        observed = self.design.observers.init(particle, loop.flow, tuning.frame)
-        return State(begin(second, particle, tuning.spacing, ticks, events), observed)
+        observed = self.observers.init(particle, loop.flow, tuning.frame)
+        return State(
+            begin(second, particle, tuning.spacing, num_draws, events), observed
+        )
 
     def _advanced(
         self, shared: Any, state: State, counts_events: bool = False
     ) -> tuple[State, Tally]:
-        (tuning, blocks), design = shared, self.design
-        loop = self._loop(tuning)
+        tuning, blocks = shared
+        loop = self._loop(tuning, counts_events)
 
         def recorder(states: list[Any], leg: Any) -> list[Any]:
-            return design.observers.update(states, leg, loop.flow, tuning.frame)
+            return self.observers.update(states, leg, loop.flow, tuning.frame)
 
-        numbers = design.model.layout.size * design.placement.lanes
-        capacity = loop.draws_a_block + max(1, min(1024, 2**19 // numbers))
-        local = {
-            "every_event": design.has_own_observers,
-            "counts_events": counts_events,
-        }
+        numbers = state.position.size * self.placement.lanes
+        capacity = loop.draws_per_block + max(1, min(1024, 2**19 // numbers))
         run, tally, observed = loop.advance(
             state.run,
-            Pace(tuning.spacing, blocks, design.patience),
+            Pace(tuning.spacing, blocks, self._patience),
             capacity,
-            recorder if design.observers else None,
+            recorder if self.observers else None,
             state.observed,
-            **(local if self._is_local else {}),
         )
         return State(run, observed), tally
 
     def start(
-        self, tuning: Tuning, entropy: list[int], x: np.ndarray, ticks: int, events: int
+        self,
+        tuning: Tuning,
+        entropy: list[int],
+        x: np.ndarray,
+        num_draws: int,
+        events: int,
     ) -> State:
         """Chains at the rows of `x`. A chain's seed depends on its number alone."""
         seeds = np.stack(
@@ -156,7 +131,7 @@ class Chains:
         )
         tuning = self.typed(tuning)
         y = in_float64(tuning.frame).inverse(x).astype(self.dtype)
-        return self._start((tuning, np.int32(ticks), np.int32(events)), (seeds, y))
+        return self._start((tuning, np.int32(num_draws), np.int32(events)), (seeds, y))
 
     def rounds(
         self,
@@ -173,10 +148,10 @@ class Chains:
         """
         tuning, done = self.typed(tuning), 0
         steady = steady or jax.process_count() > 1
-        counting = self._is_local and (state.run.events_left > 0).any()
+        counting = self._pauses_at_draws and (state.run.events_left > 0).any()
         advance = self._advance_counting if counting else self._advance
         while done < blocks and state.run.active.any():
-            if state.run.particle.status.any():
+            if state.status.any():
                 return
             # So that a run that is carried on from a file keeps to the same rounds.
             scheduled = min(16 + np.max(iterations) // (8 * self.block), 4096)
@@ -187,13 +162,13 @@ class Chains:
             ran = max(1, -(-int(tally.iterations.max()) // self.block))
             fitting = ran * _ROUND_SECONDS / seconds
             self._blocks = int(np.clip(fitting, 1, min(8 * self._blocks, 2**22)))
-            if self._is_local and tally.ticks.any():
+            if self._pauses_at_draws and tally.num_draws.any():
                 # Such a round ends once it has a few draws, with blocks to spare.
-                count = min(count, ran + int(tally.ticks.max()))
+                count = min(count, ran + int(tally.num_draws.max()))
             done, iterations = done + count, iterations + tally.iterations.astype(int)
             yield state, tally
 
 
-def in_float64(frame: Frame) -> Frame:
+def in_float64(frame: Any) -> Any:
     """The frame as the host computes with it."""
     return jax.tree.map(lambda x: np.asarray(x, float), frame)

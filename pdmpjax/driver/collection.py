@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 from pdmpjax.driver.chains import State
-from pdmpjax.engines.thinning.loop import Tally
-from pdmpjax.targets import Frame
+from pdmpjax.engines.runs import Tally
+from pdmpjax.preconditioners import Preconditioner
 
 
 @dataclass(frozen=True)
 class Collection:
-    """Chain i has made `ticks[i]` draws, the first rows of `positions[i]` if kept.
+    """Chain i has made `num_draws[i]` draws, the first rows of `positions[i]` if kept.
 
     Each round gives a new collection, and writes only to rows that no older one has. So
     an interrupt at any moment leaves the last one whole.
@@ -21,58 +21,46 @@ class Collection:
     state: State | Any
     positions: np.ndarray
     keeps: bool
-    ticks: np.ndarray
-    events: np.ndarray
-    iterations: np.ndarray
-    violations: np.ndarray
-    time: np.ndarray
+    num_draws: np.ndarray
+    counts: dict[str, np.ndarray]
 
     @staticmethod
     def empty(state: State, expected: int, keeps: bool = True) -> "Collection":
-        x = state.run.particle.x
+        x = state.position
         positions = np.zeros((len(x), expected * keeps, x.shape[1]), x.dtype)
         zeros = np.zeros(len(x), np.int64)
+        counts = {"events": zeros, "iterations": zeros, "violations": zeros}
         return Collection(
-            state, positions, keeps, zeros, zeros, zeros, zeros, 0.0 * zeros
+            state, positions, keeps, zeros, counts | {"time": 0.0 * zeros}
         )
 
     @property
     def draws(self) -> np.ndarray:
         """As many draws as every chain has."""
-        return self.positions[:, : self.ticks.min()]
+        return self.positions[:, : self.num_draws.min()]
 
     def with_room(self, rows: int) -> "Collection":
         """A copy with room for so many draws a chain."""
         chains, held, size = self.positions.shape
-        rows = max(rows, int(self.ticks.max())) * self.keeps
+        rows = max(rows, int(self.num_draws.max())) * self.keeps
         positions = np.zeros((chains, rows, size), self.positions.dtype)
         positions[:, :held] = self.positions[:, :rows]
         return replace(self, positions=positions)
 
-    def after(self, state: State, tally: Tally, frame: Frame) -> "Collection":
+    def after(self, state: State, tally: Tally, frame: Preconditioner) -> "Collection":
         """The collection after one more round."""
-        ticks, roomy = self.ticks + tally.ticks, self
+        num_draws, roomy = self.num_draws + tally.num_draws, self
         if self.keeps:
-            if ticks.max() > self.positions.shape[1]:
-                roomy = self.with_room(2 * int(ticks.max()))
+            if num_draws.max() > self.positions.shape[1]:
+                roomy = self.with_room(2 * int(num_draws.max()))
             for chain, (first, count) in enumerate(
-                zip(self.ticks, tally.ticks, strict=True)
+                zip(self.num_draws, tally.num_draws, strict=True)
             ):
-                rows = _placed(frame, tally.draws[chain, :count])
+                rows = frame.forward_rows(tally.draws[chain, :count])
                 roomy.positions[chain, first : first + count] = rows
-        return replace(
-            roomy,
-            state=state,
-            ticks=ticks,
-            events=self.events + tally.events,
-            iterations=self.iterations + tally.iterations,
-            violations=self.violations + tally.violations,
-            time=self.time + tally.time,
-        )
-
-
-def _placed(frame: Frame, y: Any) -> np.ndarray:
-    if not frame.is_dense:
-        return frame.forward(y)
-    # BLAS rounds a row differently according to how many others come with it.
-    return frame.centre + np.einsum("nj,ij->ni", y, frame.scale)
+        # Sums over a long run need more digits than one call's counts have.
+        counts = {
+            name: self.counts.get(name, 0) + value.astype(value.dtype.kind + "8")
+            for name, value in tally.counts.items()
+        }
+        return replace(roomy, state=state, num_draws=num_draws, counts=counts)

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from pdmpjax.arguments import Layout
-from pdmpjax.driver.chains import Tuning
 from pdmpjax.driver.collection import Collection
+from pdmpjax.engines.base import Tuning
 
 
 @dataclass(frozen=True)

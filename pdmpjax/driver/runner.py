@@ -4,7 +4,6 @@ import contextlib
 import time
 from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -18,14 +17,15 @@ from pdmpjax.driver.collection import Collection
 from pdmpjax.driver.progress import progress_bar
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.stopping import Stop
-from pdmpjax.engines.thinning.loop import ENDLESS
 from pdmpjax.errors import SamplingError
 from pdmpjax.program.compiled import Compiled
-from pdmpjax.results import storage
 
 # A checkpoint is written at most this often, and takes at most a twentieth of the time.
 _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 1.0, 20
 _REPORT_BATCH = 256
+
+# Writes a record to the user's file.
+Checkpoint = Callable[[Record], None]
 
 
 class Runner:
@@ -33,10 +33,10 @@ class Runner:
 
     def __init__(self, chains: Chains, checker: Checker, progress: bool | None) -> None:
         self.chains, self._checker, self.progress = chains, checker, progress
-        model, observers = chains.design.model, chains.design.observers
+        model, observers = chains.engine.model, chains.observers
         self._results = self._report = None
         if observers:
-            self._results = chains.design.placement.spread(
+            self._results = chains.placement.spread(
                 lambda _, states: observers.result(states),
                 (),
                 chains.state_shapes.observed,
@@ -50,35 +50,37 @@ class Runner:
     def extended(self, record: Record, count: int) -> Record:
         """The record, set to make `count` more draws a chain."""
         run = record.collection
-        wanted = int(run.ticks.min()) + count
-        left = np.maximum(wanted - run.ticks, 0).astype(np.int32)
-        going = run.state.run._replace(ticks_left=left, events_left=0 * left + ENDLESS)
-        run = replace(run.with_room(wanted), state=run.state._replace(run=going))
+        wanted = int(run.num_draws.min()) + count
+        state = run.state.extended(np.maximum(wanted - run.num_draws, 0))
+        run = replace(run.with_room(wanted), state=state)
         return replace(record, collection=run, wanted=wanted, finished=False)
 
     def draw(
-        self, record: Record, stop: Stop | None = None, checkpoint: Path | None = None
+        self,
+        record: Record,
+        stop: Stop | None = None,
+        checkpoint: Checkpoint | None = None,
     ) -> Record:
         """The record at the end of its run, or as far as it got before Ctrl-C.
 
         A `SamplingError` carries the record so far as its `result`.
         """
-        first, latest = int(record.collection.ticks.min()), [record]
+        first, latest = int(record.collection.num_draws.min()), [record]
         try:
             try:
                 self._run(latest, stop, checkpoint)
             except KeyboardInterrupt:
-                made = latest[0].collection.ticks.min()
+                made = latest[0].collection.num_draws.min()
                 reporting.warn(
                     f"Sampling was interrupted, so the result has the {made} draws a "
                     "chain made so far. Carry on with extend, or from the checkpoint."
                 )
             run = latest[0].collection
             frame = in_float64(record.tuning.frame)
-            self._checker.require_no_failure(run, frame, "after warm-up")
-            ends = frame.forward(run.state.run.particle.x.astype(float))[:, None]
-            fresh = run.draws[:, first:] if run.keeps else ends
-            if self.chains.design.sampler.reads_all_data:
+            ends = frame.forward(run.state.position.astype(float))
+            self._checker.require_no_failure(run.state.status, ends, "after warm-up")
+            fresh = run.draws[:, first:] if run.keeps else ends[:, None]
+            if self.chains.engine.sampler.reads_all_data:
                 self._checker.require_sound(fresh, thorough=first == 0)
         except SamplingError as error:
             error.result = self.completed(latest[0])
@@ -89,7 +91,7 @@ class Runner:
         return record
 
     def _run(
-        self, latest: list[Record], stop: Stop | None, checkpoint: Path | None
+        self, latest: list[Record], stop: Stop | None, checkpoint: Checkpoint | None
     ) -> None:
         """Keep the newest record in `latest`, where an interrupt cannot lose it."""
         record = latest[0]
@@ -102,7 +104,10 @@ class Runner:
         bar = progress_bar(self.progress, "sampling", record.wanted)
         with contextlib.closing(bar):
             save(record)
-            state, done = record.collection.state, record.collection.iterations
+            state, done = (
+                record.collection.state,
+                record.collection.counts["iterations"],
+            )
             for state, tally in self.chains.rounds(  # noqa: B020
                 record.tuning, state, steady=steady, iterations=done
             ):
@@ -111,20 +116,20 @@ class Runner:
                     record, collection=run, seconds=time.monotonic() - began
                 )
                 latest[0] = record
-                bar.update(int(run.ticks.min()) - bar.n)
+                bar.update(int(run.num_draws.min()) - bar.n)
                 if stop is not None and self._is_met(stop, record):
                     break
                 save(record)
         latest[0] = replace(record, finished=True)
 
-    def _saver(self, checkpoint: Path | None) -> Callable[[Record], None]:
+    def _saver(self, checkpoint: Checkpoint | None) -> Callable[[Record], None]:
         due = 0.0
 
         def save(record: Record) -> None:
             nonlocal due
             if checkpoint is None or not _agreed(time.monotonic() >= due):
                 return
-            if not record.collection.state.run.particle.status.any():
+            if not record.collection.state.status.any():
                 began = time.monotonic()
                 _save(self.completed(record), checkpoint)
                 taken = time.monotonic() - began
@@ -146,8 +151,8 @@ class Runner:
             rates = [v.sum(0) / a.sum(0) for v, a in zip(*pairs, strict=True)]
         worst = min(np.nanmin(rate, initial=np.inf) for rate in rates)
         run = record.collection
-        ess, count = worst * run.time.sum(), max(1, run.ticks.sum())
-        # Draws hold less than the whole path does, by this much if memory fades evenly.
+        ess, count = worst * run.counts["time"].sum(), max(1, run.num_draws.sum())
+        # Convert the path's ESS to the draws', assuming exponential autocorrelation.
         return bool((count * np.tanh(ess / count) if run.keeps else ess) >= stop.ess)
 
     def _observed(self, run: Collection) -> Any:
@@ -184,11 +189,11 @@ def _agreed(condition: bool) -> bool:
     return bool(multihost_utils.broadcast_one_to_all(np.asarray(condition)))
 
 
-def _save(record: Record, path: Path) -> None:
+def _save(record: Record, checkpoint: Checkpoint) -> None:
     if jax.process_index() != 0:
         return
     try:
-        storage.write(record, path)
+        checkpoint(record)
     except OSError as error:
         reporting.warn(
             f"The checkpoint could not be written ({error}). Sampling goes on, and any "

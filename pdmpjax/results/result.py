@@ -13,11 +13,11 @@ import numpy as np
 
 from pdmpjax.arguments import Layout, as_count
 from pdmpjax.diagnostics import reporting
-from pdmpjax.diagnostics.checks import warn_of_poor_mixing
-from pdmpjax.driver.chains import Tuning
+from pdmpjax.diagnostics.mixing import warn_of_poor_mixing
 from pdmpjax.driver.memory import require_room
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.runner import Runner
+from pdmpjax.engines.base import Tuning
 from pdmpjax.errors import SamplingError
 from pdmpjax.process import Stats
 from pdmpjax.results import storage
@@ -43,9 +43,9 @@ class Result:
         """Counts after warm-up, one entry a chain."""
         run, traits = self._record.collection, self._record.traits
         events, iterations, violations = map(
-            _read_only, (run.events, run.iterations, run.violations)
+            _read_only, (run.counts[n] for n in ("events", "iterations", "violations"))
         )
-        status = np.asarray(traits.get("status", 0 * run.events))
+        status = np.asarray(traits.get("status", 0 * events))
         return Stats(
             events,
             iterations,
@@ -68,7 +68,7 @@ class Result:
     @property
     def time(self) -> np.ndarray:
         """How long each chain has run since warm-up, in process time."""
-        return _read_only(self._record.collection.time)
+        return _read_only(self._record.collection.counts["time"])
 
     def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
         """Mean, sd, quantiles, MCSE, ESS and R-hat by parameter name."""
@@ -84,7 +84,7 @@ class Result:
                 "chain cannot go on. For a file, give the model again: "
                 "pdmp.load(path, target)."
             )
-        if n + run.ticks.max() >= 2**31:
+        if n + run.num_draws.max() >= 2**31:
             raise ValueError(f"A chain can have at most 2**31 - 1 draws, not {n} more.")
         chains, held, size = run.positions.shape
         require_draws_fit(chains, (held + n) * run.keeps, size, run.positions.dtype)
@@ -148,7 +148,7 @@ def finish(runner: Runner, record: Record, *options: Any) -> Result:
             record = runner.draw(record, *options)
     except SamplingError as error:
         if (failed := error.result) is not None:
-            status = failed.collection.state.run.particle.status.tolist()
+            status = failed.collection.state.status.tolist()
             traits = {**failed.traits, "status": status}
             error.result = Result(replace(failed, traits=traits))
         raise

@@ -13,13 +13,12 @@ import jax
 import numpy as np
 
 from pdmpjax.arguments import Layout
-from pdmpjax.driver.chains import Tuning
 from pdmpjax.driver.collection import Collection
 from pdmpjax.driver.record import Record
-from pdmpjax.targets import Frame
+from pdmpjax.engines.base import Tuning
+from pdmpjax.preconditioners import Frame
 
 FORMAT = 1
-_COUNTS = ("ticks", "events", "iterations", "violations", "time")
 _PLAIN = ("traits", "identity", "wanted", "seconds", "finished")
 _UNREADABLE = (
     zipfile.BadZipFile,
@@ -48,11 +47,11 @@ def write(record: Record, path: Path) -> None:
     arrays: dict[str, np.ndarray] = {}
     run, (frame, settings, spacing) = record.collection, record.tuning
     contents = {
-        "positions": run.positions[:, : run.ticks.max()],
+        "positions": run.positions[:, : run.num_draws.max()],
         "start": record.layout.unflatten(record.start),
         "reported": record.reported,
         "observed": record.observed,
-        "counts": {name: getattr(run, name) for name in _COUNTS},
+        "counts": {"ticks": run.num_draws, **run.counts},
         "tuning": [frame.centre, frame.scale, settings, spacing],
         "state": jax.tree.leaves(run.state),
     }
@@ -105,8 +104,12 @@ def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
 
     leaves, tree = jax.tree.flatten(part("start"))
     centre, scale, settings, spacing = part("tuning")
+    counts = part("counts")
+    num_draws = counts.pop("ticks")
     return Record(
-        Collection(part("state"), part("positions"), header["keeps"], **part("counts")),
+        Collection(
+            part("state"), part("positions"), header["keeps"], num_draws, counts
+        ),
         Layout(tree, tuple(leaf.shape for leaf in leaves)),
         np.concatenate([leaf.ravel() for leaf in leaves]),
         Tuning(Frame(centre, scale), settings, spacing),

@@ -7,20 +7,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pdmpjax.preconditioners import Affine
 from pdmpjax.process import Bound, Boundary, Flow, Process, Timer
-from pdmpjax.targets import BaseTarget, Frame, Model, Potential
+from pdmpjax.targets import BaseTarget, Model, Potential
 
 
 class Sampler:
     """Turns a potential into a process that leaves its density invariant.
 
-    Subclass it and write `process`, and `sample`, `simulate` and `kernel` take it.
+    Subclass it and write `process`, and `sample`, `simulate` and `kernel` take it. The
+    other members are traits that a subclass may override.
+
+    Attributes:
+        allows_refit: whether warm-up may change the preconditioner after
+            `prepared_for` has seen it.
+        reads_all_data: whether its rates come from the whole potential.
+        is_local: whether an event costs O(1), so that nothing else may hold many whole
+            positions.
     """
 
-    # Whether warm-up may change the preconditioner after `prepared_for` has seen it.
     allows_refit: ClassVar[bool] = True
     reads_all_data: ClassVar[bool] = True
-    # Whether an event costs O(1), so that nothing else may hold many whole positions.
     is_local: ClassVar[bool] = False
 
     def process(self, potential: Potential) -> Process:
@@ -45,7 +52,7 @@ class Sampler:
     def check_bound(self, bound: Bound) -> None:
         """Refuse a bound that the process would not use."""
 
-    def prepared_for(self, model: Model, frame: Frame) -> "Sampler":
+    def prepared_for(self, model: Model, frame: Affine) -> "Sampler":
         """The sampler, with whatever it computes once before any run."""
         return self
 

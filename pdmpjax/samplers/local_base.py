@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array
 
 from pdmpjax.bounds.local import require_local
+from pdmpjax.preconditioners import Frame
 from pdmpjax.process import Bound
 from pdmpjax.process.local import LocalClocks
 from pdmpjax.process.local.tables import rows_of
 from pdmpjax.samplers.base import Sampler
 from pdmpjax.samplers.local_blocks import Table
-from pdmpjax.targets import BaseTarget, Factor, FactorTarget, Frame, Potential
+from pdmpjax.targets import BaseTarget, Factor, FactorTarget, Potential
 
 # A clock that reads this many coordinates of others, or a coordinate in this many
 # terms, is a hub. Renewing at each of its neighbours' events would cost too much.
@@ -45,7 +46,7 @@ class Factors:
     def __init__(self, potential: Potential) -> None:
         target, frame = potential.model.target, potential.frame
         assert isinstance(target, FactorTarget)
-        if frame.is_dense:
+        if not frame.is_diagonal:
             raise ValueError(
                 "A dense preconditioner would make every clock depend on every "
                 "coordinate. Give a local sampler a vector of standard deviations."

@@ -43,7 +43,7 @@ class StickyZigZag(Sampler):
     def process(self, potential: Potential) -> Process:
         target, frame = potential.model.target, potential.frame
         assert isinstance(target, SpikeAndSlab)
-        if frame.is_dense or frame.centre is not None:
+        if not frame.is_diagonal or frame.centre is not None:
             raise ValueError(
                 "StickyZigZag needs zero and the axes to stay where they are: give no "
                 "centre, and only a diagonal preconditioner."

@@ -13,13 +13,14 @@ from pdmpjax.arguments import as_count, flatten_like, is_traced
 from pdmpjax.bounds import Automatic, Certified, FixedHorizon
 from pdmpjax.bounds.rows import RADII, RowGradient, RowTables, row_tables
 from pdmpjax.envelope import Envelope
+from pdmpjax.preconditioners import Affine, Frame
 from pdmpjax.process import Bound, Clock, Limiter, Problem, Process, Query
 from pdmpjax.program import REWRITES, trace
 from pdmpjax.program.affine import with_affine_maps_joined
 from pdmpjax.program.compiled import run_compiled
 from pdmpjax.samplers.base import Sampler
 from pdmpjax.samplers.zigzag import flip
-from pdmpjax.targets import BaseTarget, DataTarget, Frame, Model, Potential
+from pdmpjax.targets import BaseTarget, DataTarget, Model, Potential
 from pdmpjax.targets.mode import find_mode
 from pdmpjax.targets.model import trace_density
 
@@ -59,12 +60,12 @@ class SubsampledZigZag(Sampler):
     def epochs_per_iteration(self, model: Model) -> float:
         return self.batch_size / _target(model).num_rows
 
-    def prepared_for(self, model: Model, frame: Frame) -> "SubsampledZigZag":
+    def prepared_for(self, model: Model, frame: Affine) -> "SubsampledZigZag":
         given = self.reference
         if given is not None:
             given = flatten_like(given, model.layout, "reference", model.start.dtype)
 
-        def tables(frame: Frame) -> tuple[RowTables, Array]:
+        def tables(frame: Affine) -> tuple[RowTables, Array]:
             x = frame.centre if given is None else given
             y = frame.inverse(
                 find_mode(model.potential, model.start) if x is None else x
@@ -150,7 +151,7 @@ def _target(model: Model) -> DataTarget:
     return model.target
 
 
-def _parts(model: Model, frame: Frame) -> tuple[Callable[[Array], Array], RowGradient]:
+def _parts(model: Model, frame: Affine) -> tuple[Callable[[Array], Array], RowGradient]:
     """The gradients of the prior's potential and of one row's, in the frame."""
     target, y = _target(model), model.start
     row = jax.tree.map(

@@ -1,6 +1,5 @@
 """What is sampled, and how a sampler sees it."""
 
-from pdmpjax.preconditioners.frame import Frame
 from pdmpjax.targets.data import DataTarget
 from pdmpjax.targets.factors import Factor, FactorTarget
 from pdmpjax.targets.model import Model, as_model
@@ -14,7 +13,6 @@ __all__ = [
     "DataTarget",
     "Factor",
     "FactorTarget",
-    "Frame",
     "GradientRate",
     "Model",
     "Partials",

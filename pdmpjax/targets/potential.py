@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdmpjax.arguments import flatten_like
-from pdmpjax.preconditioners.frame import Frame
+from pdmpjax.preconditioners import Affine
 from pdmpjax.program import REWRITES, Program, trace
 from pdmpjax.targets.model import Model
 
@@ -39,7 +39,7 @@ class Potential:
     """
 
     def __init__(
-        self, model: Model, frame: Frame, function: Callable[..., Array] | None = None
+        self, model: Model, frame: Affine, function: Callable[..., Array] | None = None
     ) -> None:
         self.model, self.frame = model, frame
         self.dimension, self.dtype = model.layout.size, model.start.dtype
@@ -67,13 +67,10 @@ class Potential:
 
     def gaps(self, y: Array) -> Array:
         """How far y is inside each wall, less what rounding could take away."""
-        domain, (centre, scale) = self.model.domain, self.frame
+        domain, frame = self.model.domain, self.frame
         assert domain is not None
         extent = jnp.abs(jax.lax.stop_gradient(y)) + 1
-        sizes = Frame(*(p if p is None else jnp.abs(p) for p in (centre, scale)))
-        return domain.gaps(self.frame.forward(y)) - domain.margins(
-            sizes.forward(extent)
-        )
+        return domain.gaps(frame.forward(y)) - domain.margins(frame.magnitude(extent))
 
     def per_coordinate(self, value: Any, name: str) -> Array:
         """A number, or a pytree like the position, as a flat vector."""

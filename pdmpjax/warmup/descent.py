@@ -6,8 +6,8 @@ import jax
 import numpy as np
 import optax
 
+from pdmpjax.preconditioners import Frame
 from pdmpjax.program.compiled import Compiled
-from pdmpjax.targets import Frame
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.warmup.gaussian_fit import WIDEST
 

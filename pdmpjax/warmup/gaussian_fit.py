@@ -1,10 +1,7 @@
 """Gaussians that fit a potential, from its gradients. No fit assumes any scale."""
 
-from typing import Any
-
 import numpy as np
 
-from pdmpjax.targets import Frame
 from pdmpjax.targets.evaluator import Evaluate
 
 # A direction that is still flat at this distance has no scale.
@@ -57,63 +54,3 @@ def laplace(evaluate: Evaluate, x: np.ndarray, scales: np.ndarray) -> np.ndarray
         widths = np.where(wide, widths * np.clip(bend, 3, 64) ** -0.5, widths)
         widths = np.where(np.isnan(widths), 1e-3, widths)
     return axes.T * widths
-
-
-def refitted(frame: Frame, y: Any, gradients: Any | None) -> Frame:
-    """A frame that fits draws `y` of the old one, and the gradients with respect to y.
-
-    The covariance is the geometric mean of that of the draws and the inverse of that of
-    the gradients. For a Gaussian this is exact however few the draws, and in general it
-    minimises the Fisher divergence. Both lean towards the old frame. The arrays may be
-    NumPy's or JAX's.
-    """
-    (count, size), xp = y.shape, y.__array_namespace__()
-    centre, spread = y.mean(axis=0), y - y.mean(axis=0)
-    if not frame.is_dense:
-        information = None if gradients is None else gradients.var(axis=0)
-        return diagonal(frame, count, centre, xp.mean(spread**2, axis=0), information)
-
-    covariance = spread.T @ spread / count
-    if gradients is None:
-        weight = size / (size + count / 4)
-        separate = xp.diag(xp.diag(covariance) + 2 / count)
-        covariance = (1 - weight) * covariance + weight * separate
-    else:
-        prior = xp.eye(size, dtype=y.dtype) * (size + 2) / count / 2
-        information = xp.cov(gradients.T, bias=True).reshape(size, size) + prior
-        root, inverse_root = _power(information, 0.5), _power(information, -0.5)
-        middle = _power(root @ (covariance + prior) @ root, 0.5)
-        covariance = inverse_root @ middle @ inverse_root
-        # The gradient has mean zero, so it tells how far the draws' mean is off.
-        centre = centre - xp.clip(covariance @ gradients.mean(axis=0), -1, 1)
-    return Frame(
-        frame.forward(centre), _triangular(frame.scale @ _power(covariance, 0.5))
-    )
-
-
-def diagonal(
-    frame: Frame, count: int, centre: Any, variances: Any, information: Any | None
-) -> Frame:
-    """`refitted` for a diagonal frame, from the variances of draws and of gradients."""
-    xp, variances = centre.__array_namespace__(), variances + 2 / count
-    if information is not None:
-        variances = xp.sqrt(variances / (information + 2 / count))
-    return Frame(frame.forward(centre), frame.scale * xp.sqrt(variances))
-
-
-def _power(matrix: Any, exponent: float) -> Any:
-    xp = matrix.__array_namespace__()
-    values, vectors = xp.linalg.eigh((matrix + matrix.T) / 2)
-    return (vectors * xp.maximum(values, 1e-14 * values[-1]) ** exponent) @ vectors.T
-
-
-def _triangular(scale: Any) -> Any:
-    """The Cholesky factor of `scale @ scale.T`, found without forming that product."""
-    xp = scale.__array_namespace__()
-    lower = xp.linalg.qr(scale.T).R.T
-    return lower * xp.where(xp.diag(lower) < 0, -1, 1)
-
-
-def marginal_scales(frame: Frame) -> np.ndarray:
-    """Each coordinate's standard deviation under the frame's Gaussian."""
-    return np.linalg.norm(frame.scale, axis=1) if frame.is_dense else frame.scale

@@ -9,17 +9,20 @@ import numpy as np
 from pdmpjax.bounds.automatic import TOO_LOOSE, Automatic, Certified, GivenUp
 from pdmpjax.diagnostics import estimators, reporting
 from pdmpjax.diagnostics.checks import Checker
-from pdmpjax.driver.chains import Chains, Design, Tuning
+from pdmpjax.driver.chains import Chains
 from pdmpjax.driver.placement import in_background
 from pdmpjax.driver.progress import progress_bar
 from pdmpjax.driver.runner import Runner
+from pdmpjax.engines.base import Tuning
+from pdmpjax.engines.runs import ENDLESS
 from pdmpjax.engines.thinning import processes
-from pdmpjax.engines.thinning.loop import ENDLESS
+from pdmpjax.engines.thinning.engine import ThinningEngine
 from pdmpjax.errors import SamplingError
-from pdmpjax.targets import Frame
+from pdmpjax.preconditioners import Frame
 from pdmpjax.targets.evaluator import Evaluator
 from pdmpjax.targets.model import require_finite_start
 from pdmpjax.warmup import search
+from pdmpjax.warmup.design import Design
 from pdmpjax.warmup.starts import dispersed, off_the_walls
 from pdmpjax.warmup.windows import warm_up
 
@@ -50,7 +53,11 @@ def chains_for(design: Design, tuning: Tuning) -> Chains:
     dtype = design.model.start.dtype
     frame = Frame(*(p if p is None else np.asarray(p, dtype) for p in tuning.frame))
     sampler = design.sampler.prepared_for(design.model, frame)
-    chains = Chains(replace(design, sampler=sampler), tuning)
+    # The host checks the draws themselves, which is more thorough.
+    engine = ThinningEngine(
+        design.model, sampler, design.bound, design.has_own_observers, False
+    )
+    chains = Chains(engine, tuning, design.observers, design.placement, design.patience)
     reporting.warn_of_doubt(chains.doubt)
     return chains
 
@@ -110,7 +117,7 @@ def _is_too_loose(
     chains: Chains, tuning: Tuning, starts: np.ndarray, entropy: list[int]
 ) -> bool:
     """Whether a short trial has hardly any events, and yet gets nowhere."""
-    design = chains.design
+    design: Any = chains.engine
     plain = design.bound in (Automatic(), Certified()) and chains.certified
     # A local loop counts its blocks otherwise, and starts with ones too short to tell.
     if not (plain and design.sampler.reads_all_data) or design.sampler.is_local:
@@ -121,4 +128,4 @@ def _is_too_loose(
     for latest, tally in chains.rounds(tuning, state, blocks, steady=True):
         state, events = latest, events + tally.events
     stuck = state.run.active & (events < _TRIAL_ITERATIONS / 500)
-    return bool(stuck.mean() > 0.5 and not state.run.particle.status.any())
+    return bool(stuck.mean() > 0.5 and not state.status.any())

@@ -3,9 +3,8 @@
 import numpy as np
 
 from pdmpjax.diagnostics.checks import Checker
-from pdmpjax.engines.thinning.loop import Tally
-from pdmpjax.targets import Frame
-from pdmpjax.warmup import gaussian_fit
+from pdmpjax.engines.runs import Tally
+from pdmpjax.preconditioners import Frame
 
 # The spacing is tuned on coordinates that are evenly spread, and on slow ones.
 _SPREAD, _SLOW = 192, 64
@@ -15,7 +14,7 @@ class RunningMoments:
     """Takes draws as they come, in memory that is O(d).
 
     Attributes:
-        watched: `(chains, ticks, columns)`, the draws of a few coordinates.
+        watched: `(chains, num_draws, columns)`, the draws of a few coordinates.
     """
 
     def __init__(
@@ -27,11 +26,11 @@ class RunningMoments:
         earlier: "RunningMoments | None",
     ) -> None:
         """For draws of this `shape`. The first `skipped` of a chain enter no sum."""
-        chains, ticks, size = shape
+        chains, num_draws, size = shape
         self._checker, self._frame, self._skipped = checker, frame, skipped
         spread = np.linspace(0, size - 1, _SPREAD).astype(int)
         self._columns = np.union1d(spread, earlier._slowest()) if earlier else spread
-        self.watched = np.zeros((chains, ticks, len(self._columns)))
+        self.watched = np.zeros((chains, num_draws, len(self._columns)))
         self._ticks, self._count = np.zeros(chains, int), 0
         self._last, self._steps = np.zeros((chains, size)), np.zeros(size)
         # Of the position and of the gradient: the sum, and the sum of squares.
@@ -39,13 +38,13 @@ class RunningMoments:
 
     def add(self, tally: Tally) -> None:
         """Take in the draws of one round."""
-        for chain, count in enumerate(tally.ticks):
+        for chain, count in enumerate(tally.num_draws):
             for draw in tally.draws[chain, :count]:
-                y, tick = np.asarray(draw, float), self._ticks[chain]
-                self.watched[chain, tick] = y[self._columns]
-                if tick >= self._skipped:
-                    self._summed(y, self._last[chain] if tick else y)
-                self._ticks[chain], self._last[chain] = tick + 1, y
+                y, row = np.asarray(draw, float), self._ticks[chain]
+                self.watched[chain, row] = y[self._columns]
+                if row >= self._skipped:
+                    self._summed(y, self._last[chain] if row else y)
+                self._ticks[chain], self._last[chain] = row + 1, y
 
     def _summed(self, y: np.ndarray, last: np.ndarray) -> None:
         gradient = self._checker.gradients(self._frame.forward(y)[None])[0]
@@ -70,6 +69,4 @@ class RunningMoments:
         if not self._count:
             return self._frame
         means, (spread, information) = self._moments()
-        return gaussian_fit.diagonal(
-            self._frame, self._count, means[0], spread, information
-        )
+        return self._frame.fit_moments(self._count, means[0], spread, information)

@@ -10,8 +10,9 @@ import numpy as np
 
 from pdmpjax.diagnostics.reporting import failure
 from pdmpjax.errors import SamplingError
+from pdmpjax.preconditioners import Frame
 from pdmpjax.process import Status
-from pdmpjax.targets import Frame, Model
+from pdmpjax.targets import Model
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.warmup import gaussian_fit
@@ -114,13 +115,11 @@ def _fit(evaluate: Evaluate, frame: Frame, probes: np.ndarray) -> float:
     """The evidence lower bound, with a median that a few wild probes cannot sway."""
     values = evaluate(frame.forward(probes))[0] - np.sum(probes**2, axis=1) / 2
     pairs = np.where(np.isfinite(values), values, np.inf).reshape(2, -1).mean(axis=0)
-    if frame.is_dense:
-        return np.linalg.slogdet(frame.scale)[1] - np.median(pairs)
-    return np.sum(np.log(frame.scale)) - np.median(pairs)
+    return frame.log_det(probes) - np.median(pairs)
 
 
 def _require_scales(model: Model, frame: Frame) -> None:
-    flat = np.flatnonzero(gaussian_fit.marginal_scales(frame) >= WIDEST)
+    flat = np.flatnonzero(frame.marginal_scales() >= WIDEST)
     if flat.size:
         raise SamplingError(
             f"The density is improper: it is flat in {model.layout.labels()[flat[0]]}, "

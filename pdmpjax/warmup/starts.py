@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pdmpjax.targets import Frame, Model
+from pdmpjax.preconditioners import Frame
+from pdmpjax.targets import Model
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.evaluator import Evaluate
 

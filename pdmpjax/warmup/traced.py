@@ -11,13 +11,12 @@ from jax import Array, lax
 from pdmpjax.api.subject import PATIENCE, Subject
 from pdmpjax.arguments import Layout
 from pdmpjax.diagnostics import reporting
-from pdmpjax.engines.thinning.loop import ENDLESS, Pace, begin
+from pdmpjax.engines.runs import ENDLESS, Pace, begin
+from pdmpjax.preconditioners import Frame
 from pdmpjax.process import Stats, Status
 from pdmpjax.program.compiled import run_compiled
 from pdmpjax.program.fusion import on_cpu
-from pdmpjax.targets import Frame
 from pdmpjax.targets.mode import find_mode
-from pdmpjax.warmup.gaussian_fit import refitted
 
 _LARGEST_DENSE = 128
 _WINDOW_DRAWS = 100
@@ -92,16 +91,16 @@ def run_chains(
     usual = subject.sampler.time_scale(size) / 2
 
     def window(carry: tuple, step: tuple[Array, Array]) -> tuple[tuple, None]:
-        (x, frame, spacing, failed, *_), (key, ticks) = carry, step
+        (x, frame, spacing, failed, *_), (key, num_draws) = carry, step
 
         def one(key: Array, y: Array, failed: Array) -> tuple[Array, Stats]:
             loop = subject.loop(frame)
             reporting.warn_of_doubt(loop.doubt)
             first, second = jax.random.split(key)
             particle = loop.start(first, y)._replace(status=failed)
-            run = begin(second, particle, spacing, ticks)
+            run = begin(second, particle, spacing, num_draws)
             pace = Pace(spacing, ENDLESS, PATIENCE)
-            run, tally, _ = loop.advance(run, pace, rows + loop.draws_a_block)
+            run, tally, _ = loop.advance(run, pace, rows + loop.draws_per_block)
             visited = frame.forward(tally.draws[:_WINDOW_DRAWS:8])
             return tally.draws[:rows], subject.stats(loop, run, tally, visited)
 
@@ -112,15 +111,17 @@ def run_chains(
             )
         else:
             y, stats = jax.vmap(one)(*each)
-        end = frame.forward(y[:, ticks - 1])
-        recent = lax.dynamic_slice_in_dim(y, ticks - _WINDOW_DRAWS, _WINDOW_DRAWS, 1)
+        end = frame.forward(y[:, num_draws - 1])
+        recent = lax.dynamic_slice_in_dim(
+            y, num_draws - _WINDOW_DRAWS, _WINDOW_DRAWS, 1
+        )
         flat = recent.reshape(-1, size)
-        new_frame = refitted(frame, flat, frame.pull(gradient(frame.forward(flat))))
+        new_frame = frame.fit_within(flat, frame.pull(gradient(frame.forward(flat))))
         spacing = jnp.clip(spacing * _slowness(recent), usual / 2, 50 * usual)
         return (end, new_frame, spacing, stats.status, frame.forward(y), stats), None
 
     keys = jax.random.split(key, windows + 1)
-    ticks = jnp.array([_WINDOW_DRAWS] * windows + [rows], jnp.int32)
+    num_draws = jnp.array([_WINDOW_DRAWS] * windows + [rows], jnp.int32)
     first: tuple[Any, ...] = (
         chains.flat_positions,
         chains.frame,
@@ -129,10 +130,10 @@ def run_chains(
     )
     # One trace of the window serves both for its shapes and for the loop.
     window = jax.jit(window)  # type: ignore[assignment]
-    shapes = jax.eval_shape(window, first, (keys[0], ticks[0]))[0][4:]
+    shapes = jax.eval_shape(window, first, (keys[0], num_draws[0]))[0][4:]
     blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
     (x, frame, spacing, _, found, stats), _ = lax.scan(
-        lambda carry, step: window(carry[:4], step), (*first, *blank), (keys, ticks)
+        lambda carry, step: window(carry[:4], step), (*first, *blank), (keys, num_draws)
     )
     # Under `jit` no warning can be given, so an R-hat above about 1.5 is a failure.
     halves = found[:, -2 * (rows // 2) :].reshape(2 * count, -1, size)

@@ -8,8 +8,9 @@ from scipy import stats
 
 import pdmpjax as pdmp
 from pdmpjax import bounds as b
+from pdmpjax.preconditioners import Frame
 from pdmpjax.process import LinearFlow, Problem, Query
-from pdmpjax.targets import Frame, Partials, Potential, Slope, as_model
+from pdmpjax.targets import Partials, Potential, Slope, as_model
 from tests.statistics import assert_moments
 
 ONE = np.ones((1, 1)), np.zeros(1)

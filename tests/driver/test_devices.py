@@ -22,7 +22,7 @@ import pdmpjax as pdmp
 from tests.driver.test_devices import OPTIONS, target
 path = sys.argv[1] + "/run.npz"
 result = pdmp.sample(target, np.zeros(2), checkpoint=path, **OPTIONS)
-assert result._runner.chains.design.placement.mesh.size == jax.device_count() == 4
+assert result._runner.chains.placement.mesh.size == jax.device_count() == 4
 np.save(f"{sys.argv[1]}/{jax.process_index()}.npy", result.extend(100).draws)
 """
 OPTIONS = {"key": 0, "num_chains": 6, "sampler": pdmp.ZigZag()}

@@ -1,8 +1,8 @@
-"""The event loop of a local process, with the interface of `EventLoop`.
+"""The event loop of a local process, with the interface of `Loop`.
 
 Within a block, positions advance only when they are read. At its end all are brought
 up to date and time starts again from zero, which keeps its digits in float32. That
-costs O(d), so a block has O(d) visits, unless a tick ends it first.
+costs O(d), so a block has O(d) visits, unless a draw ends it first.
 """
 
 from typing import Any, NamedTuple
@@ -14,13 +14,14 @@ from jax import Array, lax
 from pdmpjax.engines.local.parallel import Parallel
 from pdmpjax.engines.local.sequential import Sequential
 from pdmpjax.engines.local.sweep import Goal, Schedule, Sweep
-from pdmpjax.engines.thinning.iteration import Leg, first_velocity
-from pdmpjax.engines.thinning.loop import (
+from pdmpjax.engines.runs import (
     ENDLESS,
+    Leg,
     Pace,
     Recorder,
     Run,
     Tally,
+    first_velocity,
     seeded_key,
     status_after_block,
 )
@@ -49,15 +50,25 @@ class LocalParticle(NamedTuple):
 
 
 class LocalLoop:
-    """Runs a local process at positions shaped like `x`. See `EventLoop`.
+    """Runs a local process at positions shaped like `x`.
 
-    Attributes:
-        patience_unit: the iterations that count as one against `Pace.patience`.
+    A recorder sees `every_event`, at a cost of O(d) each. Otherwise it sees each draw,
+    as a leg that stands still for one spacing. Only if it sees every event, or the loop
+    `counts_events`, does a run end exactly on its last event.
     """
 
-    draws_a_block = 1
+    draws_per_block = 1
+    pauses_at_draws = True
 
-    def __init__(self, process: LocalProcess, x: Array, limit: Limit) -> None:
+    def __init__(
+        self,
+        process: LocalProcess,
+        x: Array,
+        limit: Limit,
+        every_event: bool,
+        counts_events: bool,
+    ) -> None:
+        self._every_event, self._counts_events = every_event, counts_events
         self._process, self.flow, self._dtype = process, process.flow, x.dtype
         self._visitors = [Visitor(process, f, x, limit) for f in process.clocks]
         self._size = x.size
@@ -77,7 +88,7 @@ class LocalLoop:
         return LocalParticle(x, v, watches, _all_due(watches, window), jnp.int32(0))
 
     def resume(self, particle: LocalParticle, x: Array) -> LocalParticle:
-        """A particle that stopped on a tick, put at `x`, where no bound is known."""
+        """A particle that stopped on a draw, put at `x`, where no bound is known."""
         schedule = _all_due(particle.watches, particle.schedule.window)
         return particle._replace(
             x=x, watches=forgotten(particle.watches), schedule=schedule
@@ -90,46 +101,40 @@ class LocalLoop:
         capacity: int = 0,
         recorder: Recorder | None = None,
         record: Any = (),
-        *,
-        every_event: bool = True,
-        counts_events: bool = False,
     ) -> tuple[Run, Tally, Any]:
-        """Run to the end, the last block, or until there are `capacity` draws.
-
-        The recorder sees `every_event`, at a cost of O(d) each. Otherwise it sees each
-        draw, as a leg that stands still for one spacing. Only if it sees every
-        event, or the loop `counts_events`, does a run end exactly on its last event.
-        """
-        follower = recorder if every_event else None
-        scheduler = self._scheduler(in_order=counts_events or follower is not None)
+        """Run to the end, the last block, or until there are `capacity` draws."""
+        follower = recorder if self._every_event else None
+        scheduler = self._scheduler(
+            in_order=self._counts_events or follower is not None
+        )
         spacing = jnp.asarray(pace.spacing, self._dtype)
 
         def has_room(run: Run, tally: Tally) -> Array:
-            return run.active & (tally.ticks < capacity if capacity else True)
+            return run.active & (tally.num_draws < capacity if capacity else True)
 
         def one_block(carry: tuple) -> tuple:
             count, run, tally, record = carry
             awake = has_room(run, tally)
             following, key = jax.random.split(seeded_key(run.key))
-            sweep, tick, record = self._swept(
+            sweep, drew, record = self._swept(
                 scheduler, run, pace, key, awake, follower, record
             )
             schedule = scheduler.closed(run.particle.schedule, sweep)
-            new = self._after(run, sweep, schedule, tick, pace, spacing)
+            new = self._after(run, sweep, schedule, drew, pace, spacing)
             new = new._replace(key=jax.random.key_data(following))
             x = new.particle.x
-            if recorder and not every_event:
+            if recorder and not self._every_event:
                 no = jnp.zeros((), bool)
-                held = Leg(x, jnp.zeros_like(x), jnp.where(tick, spacing, 0), no, no)
+                held = Leg(x, jnp.zeros_like(x), jnp.where(drew, spacing, 0), no, no)
                 record = recorder(record, held)
             tally = Tally(
                 tally.events + sweep.events,
                 tally.iterations + sweep.iterations,
                 tally.violations + sweep.violations,
                 tally.time + sweep.now,
-                tally.ticks + tick,
-                # The row is written over until a tick moves on from it.
-                with_row(tally.draws, tally.ticks, x) if capacity else tally.draws,
+                tally.num_draws + drew,
+                # The row is written over until a draw moves on from it.
+                with_row(tally.draws, tally.num_draws, x) if capacity else tally.draws,
             )
             return count + 1, select(awake, new, run), tally, record
 
@@ -156,12 +161,12 @@ class LocalLoop:
         recorder: Recorder | None,
         record: Any,
     ) -> tuple[Sweep, Array, Any]:
-        """One block, whether it ended on a tick, and the record after it."""
+        """One block, whether it ended on a draw, and the record after it."""
         p, zero, chunk = run.particle, jnp.int32(0), scheduler.chunk
         events = (
             run.events_left if isinstance(scheduler, Sequential) else zero + ENDLESS
         )
-        goal = Goal(jnp.minimum(run.until_tick, scheduler.reach(p.schedule)), events)
+        goal = Goal(jnp.minimum(run.until_draw, scheduler.reach(p.schedule)), events)
         budget = (
             jnp.minimum(pace.patience, 2**30 // self.patience_unit) * self.patience_unit
         )
@@ -223,10 +228,10 @@ class LocalLoop:
             now=jnp.where(arrived, goal.time, sweep.now),
             status=jnp.where(stuck, Status.STUCK.value, sweep.status),
         )
-        tick = arrived & (goal.time >= run.until_tick)
+        drew = arrived & (goal.time >= run.until_draw)
         if recorder:
             record = self._traced(trail, sweep, no, recorder)[2]
-        return sweep, tick, record
+        return sweep, drew, record
 
     def _state(self, sweep: Sweep) -> tuple[Array, Array]:
         x, v, since = sweep.motion[:-1].T
@@ -244,21 +249,21 @@ class LocalLoop:
         run: Run,
         sweep: Sweep,
         schedule: Schedule,
-        tick: Array,
+        drew: Array,
         pace: Pace,
         spacing: Array,
     ) -> Run:
         x, v = self._state(sweep)
         counted = run.events_left > 0
         spent = -(-sweep.iterations // self.patience_unit)
-        idle = jnp.where(tick | (counted & (sweep.events > 0)), 0, run.idle + spent)
+        idle = jnp.where(drew | (counted & (sweep.events > 0)), 0, run.idle + spent)
         stuck, valid = idle > pace.patience, self._process.valid
         status = status_after_block(sweep.status, x, stuck, valid, run.active)
         return Run(
             run.key,
             LocalParticle(x, v, sweep.watches, schedule, status.astype(jnp.int32)),
-            jnp.where(tick, spacing, jnp.maximum(run.until_tick - sweep.now, 0)),
-            run.ticks_left - (tick & (run.ticks_left > 0)),
+            jnp.where(drew, spacing, jnp.maximum(run.until_draw - sweep.now, 0)),
+            run.draws_left - (drew & (run.draws_left > 0)),
             jnp.where(
                 counted, jnp.maximum(run.events_left - sweep.events, 0), run.events_left
             ),

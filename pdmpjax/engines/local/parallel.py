@@ -95,7 +95,7 @@ class Parallel:
         fitting = sweep.now * (_VISITS * self._count) / (sweep.iterations + 1.0)
         longest = float(jnp.finfo(sweep.now.dtype).max) ** 0.45
         window = jnp.minimum(jnp.minimum(fitting, _GROWTH * schedule.window), longest)
-        # A block that a tick cut short says nothing unless it was busy.
+        # A block that a draw cut short says nothing unless it was busy.
         idle = (sweep.now < schedule.window) & (sweep.iterations < self._count)
         window = jnp.where(idle, schedule.window, window).astype(sweep.now.dtype)
         return schedule._replace(times=sweep.agenda.times - sweep.now, window=window)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from pdmpjax.engines.runs import Leg, first_velocity
 from pdmpjax.envelope import Envelope, first_arrival, is_finite
 from pdmpjax.process.bounding import Limiter, Problem, Query
 from pdmpjax.process.horizon import MOST_STALLS, POLE, Outcome
@@ -57,16 +58,6 @@ class Noise(NamedTuple):
     uniform: Array
     exponentials: tuple[Array, ...]
     jumps: tuple[Any, ...]
-
-
-class Leg(NamedTuple):
-    """The stretch of path that one iteration covers, and what happened at its start."""
-
-    x: Array
-    v: Array
-    duration: Array
-    jumped: Array
-    violated: Array
 
 
 class Thinning:
@@ -280,18 +271,6 @@ class Thinning:
             stalls,
             status,
         )
-
-
-def first_velocity(process: Process, key: Array, x: Array, v: Array | None) -> Array:
-    """The given velocity, or else one that the process draws."""
-    if v is None:
-        v = jnp.asarray(process.velocity(key, x), x.dtype)
-    if v.shape != x.shape:
-        raise ValueError(
-            f"The velocity has shape {v.shape}, but must have that of the flat "
-            f"position, {x.shape}."
-        )
-    return v
 
 
 def _least(values: Sequence[Array]) -> Array:

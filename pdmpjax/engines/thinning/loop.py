@@ -4,97 +4,45 @@ A run can pause between blocks, and where it pauses does not change its course.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdmpjax.engines.thinning.iteration import Leg, Noise, Particle, Thinning
-from pdmpjax.process.lanes import any_lane, only_if, select
+from pdmpjax.engines.runs import (
+    Leg,
+    Pace,
+    Recorder,
+    Run,
+    Tally,
+    seeded_key,
+    status_after_block,
+)
+from pdmpjax.engines.thinning.iteration import Noise, Particle, Thinning
+from pdmpjax.process.lanes import any_lane, select
 from pdmpjax.process.parts import Process
-from pdmpjax.process.status import Status
 from pdmpjax.program import trace
 from pdmpjax.program.barrier import with_gathers_stored
 from pdmpjax.program.cpu_matrices import CPU_MATRICES
 from pdmpjax.program.fusion import on_cpu
 
-# As a count of ticks or events that is never used up.
-ENDLESS = -1
-
-# Takes a record and a leg, and returns the new record. Legs may have no length.
-Recorder = Callable[[Any, Leg], Any]
-
-
-class Run(NamedTuple):
-    """A process under way. Ticks are the equally spaced times at which it is read.
-
-    `key` is raw key data. `particle` needs only the fields `x` and `status`. `idle`
-    counts the iterations since the last tick or, if events are limited, the last event.
-    """
-
-    key: Array
-    particle: Any
-    until_tick: Array
-    ticks_left: Array
-    events_left: Array
-    idle: Array
-
-    @property
-    def active(self) -> Any:
-        going = (self.ticks_left != 0) & (self.events_left != 0)
-        return going & (self.particle.status == 0)
-
-
-class Pace(NamedTuple):
-    """The time between ticks, the blocks to run, and the idle iterations allowed."""
-
-    spacing: Any
-    blocks: Any
-    patience: Any
-
-
-class Tally(NamedTuple):
-    """What one call has done. The first `ticks` rows of `draws` are positions."""
-
-    events: Array
-    iterations: Array
-    violations: Array
-    time: Array
-    ticks: Array
-    draws: Array
-
-
-def begin(
-    key: Array, particle: Any, spacing: Any, ticks: Any = ENDLESS, events: Any = ENDLESS
-) -> Run:
-    """A run that ends at so many ticks or events, whichever comes first."""
-    counts = (jnp.asarray(count, jnp.int32) for count in (ticks, events, 0))
-    seed = jax.random.bits(key, (2,), jnp.uint32)
-    return Run(seed, particle, jnp.asarray(spacing, particle.x.dtype), *counts)
-
-
-def seeded_key(seed: Array) -> Array:
-    """A key of the one generator that is the same under `vmap` and on any device."""
-    return jax.random.wrap_key_data(seed, impl="threefry2x32")
-
 
 class EventLoop:
     """Runs a process whose clocks all have bounds, at positions shaped like `x`.
 
-    Attributes:
-        block: the iterations in a block.
-        draws_a_block: the most draws that a block can give.
-        certified: whether every bound is proven.
-        doubt: why one is not, if the user should be warned.
+    It is a `Loop`, which describes its attributes.
     """
+
+    patience_unit = 1
+    pauses_at_draws = False
 
     def __init__(self, process: Process, x: Array, block: int = 128) -> None:
         self._thinning = Thinning(process, x)
         self.flow = process.flow
         # Enough to draw random numbers in bulk, and few enough to stay in the cache.
         self.block = max(4, min(block, 2**15 // x.size))
-        self.draws_a_block = self.block
+        self.draws_per_block = self.block
         limiters = self._thinning.limiters
         self.certified = all(limiter.certified for limiter in limiters)
         self.doubt = next((limiter.doubt for limiter in limiters if limiter.doubt), "")
@@ -104,7 +52,7 @@ class EventLoop:
         return self._thinning.start(key, x, v)
 
     def resume(self, particle: Particle, x: Array) -> Particle:
-        """A particle that stopped on a tick, put at `x`, where no bound is known."""
+        """A particle that stopped on a draw, put at `x`, where no bound is known."""
         watches = tuple(
             watch._replace(
                 ceiling=jnp.full_like(watch.ceiling, jnp.inf), memory=b.memory
@@ -150,7 +98,7 @@ def _advance(
     iterate = with_gathers_stored(folded)
 
     def has_room(run: Run, tally: Tally) -> Array:
-        return run.active & (tally.ticks + block <= capacity if capacity else True)
+        return run.active & (tally.num_draws + block <= capacity if capacity else True)
 
     def one_block(carry: tuple) -> tuple:
         count, run, tally, record = carry
@@ -161,9 +109,9 @@ def _advance(
         def one_iteration(carry: tuple) -> tuple:
             i, run, tally, record = carry
             live = awake & run.active
-            new, leg, tick = _step(iterate, run, _row(noise, i), spacing, live)
-            draw = thinning.process.flow(leg.x, leg.v, run.until_tick)[0]
-            tally = _tallied(tally, leg, live, tick, draw if capacity else None)
+            new, leg, drew = _step(iterate, run, _row(noise, i), spacing, live)
+            draw = thinning.process.flow(leg.x, leg.v, run.until_draw)[0]
+            tally = _tallied(tally, leg, live, drew, draw if capacity else None)
             return i + 1, new, tally, recorder(record, leg) if recorder else record
 
         _, run, tally, record = lax.while_loop(
@@ -197,40 +145,40 @@ def _row(noise: Noise, i: Any) -> Noise:
 def _step(
     iterate: Callable[..., Any], run: Run, noise: Noise, spacing: Array, live: Array
 ) -> tuple[Run, Leg, Array]:
-    """One iteration, which passes at most one tick and stops on the last."""
-    limit = run.until_tick + jnp.where(run.ticks_left == 1, 0, spacing)
+    """One iteration, which passes at most one draw and stops on the last."""
+    limit = run.until_draw + jnp.where(run.draws_left == 1, 0, spacing)
     particle, leg = iterate(run.particle, noise, limit, run.events_left == 1)
     duration = jnp.where(live, leg.duration, 0)
     leg = Leg(leg.x, leg.v, duration, live & leg.jumped, live & leg.violated)
-    tick = live & (duration >= run.until_tick) & (particle.status == 0)
-    until_tick = run.until_tick - duration + jnp.where(tick, spacing, 0)
-    progressed = tick | (leg.jumped & (run.events_left > 0))
+    drew = live & (duration >= run.until_draw) & (particle.status == 0)
+    until_draw = run.until_draw - duration + jnp.where(drew, spacing, 0)
+    progressed = drew | (leg.jumped & (run.events_left > 0))
     new = Run(
         run.key,
         select(live, particle, run.particle),
-        jnp.maximum(until_tick, 0),
-        run.ticks_left - (tick & (run.ticks_left > 0)),
+        jnp.maximum(until_draw, 0),
+        run.draws_left - (drew & (run.draws_left > 0)),
         run.events_left - (leg.jumped & (run.events_left > 0)),
         jnp.where(progressed, 0, run.idle + live),
     )
-    return new, leg, tick
+    return new, leg, drew
 
 
 def _tallied(
-    tally: Tally, leg: Leg, live: Array, tick: Array, draw: Array | None
+    tally: Tally, leg: Leg, live: Array, drew: Array, draw: Array | None
 ) -> Tally:
     draws = tally.draws
     if draw is not None:
-        # The row is written over until a tick moves on from it.
+        # The row is written over until a draw moves on from it.
         draws = lax.dynamic_update_index_in_dim(
-            draws, draw, tally.ticks, 0, allow_negative_indices=False
+            draws, draw, tally.num_draws, 0, allow_negative_indices=False
         )
     return Tally(
         tally.events + leg.jumped,
         tally.iterations + live,
         tally.violations + leg.violated,
         tally.time + leg.duration,
-        tally.ticks + tick,
+        tally.num_draws + drew,
         draws,
     )
 
@@ -241,20 +189,3 @@ def _checked(thinning: Thinning, run: Run, pace: Pace, awake: Array) -> Particle
     stuck = run.idle > pace.patience
     status = status_after_block(particle.status, particle.x, stuck, valid, awake)
     return particle._replace(status=jnp.where(awake, status, particle.status))
-
-
-def status_after_block(
-    status: Array,
-    x: Array,
-    stuck: Array,
-    valid: Callable[[Array], Array] | None,
-    awake: Array,
-) -> Array:
-    """The status, with the failures that need looking for only once a block."""
-    found = jnp.where(stuck, Status.STUCK.value, 0)
-    if valid is not None:
-        inside = only_if(awake, lambda: valid(x), jnp.ones((), bool))
-        found = jnp.where(inside, found, Status.OUTSIDE_SUPPORT.value)
-    found = jnp.where(status != 0, status, found)
-    far = float(jnp.finfo(x.dtype).max) ** 0.4
-    return jnp.where(jnp.max(jnp.abs(x)) > far, Status.DIVERGED.value, found)

@@ -1,0 +1,64 @@
+"""What engines and warm-up ask of a preconditioner."""
+
+from collections.abc import Sequence
+from typing import Any, Protocol, Self
+
+
+class Preconditioner(Protocol):
+    """An invertible map from the sampler's coordinates y to the target's own, x.
+
+    It is an immutable pytree. Its methods take NumPy or JAX arrays, with any leading
+    axes. A poor fit slows a sampler down, and never changes the law of its draws.
+    """
+
+    @property
+    def is_affine(self) -> bool:
+        """Whether a line in y is a line in x, as walls and path averages need."""
+
+    @property
+    def is_diagonal(self) -> bool:
+        """Whether each coordinate of x depends on that coordinate of y alone."""
+
+    @property
+    def centre(self) -> Any:
+        """The point x at which y is zero, or None if that is the origin."""
+
+    def forward(self, y: Any) -> Any:
+        """The point x."""
+
+    def forward_rows(self, y: Any) -> Any:
+        """`forward` for NumPy rows, each rounded alike however many there are."""
+
+    def inverse(self, x: Any) -> Any:
+        """The point y."""
+
+    def log_det(self, y: Any) -> Any:
+        """The log of the absolute determinant of `forward`'s Jacobian."""
+
+    def fit(self, x: Any, gradients: Any | None) -> Self:
+        """One of the same shapes that fits draws, and the potential's gradients."""
+
+    def marginal_scales(self) -> Any:
+        """About how widely each coordinate of x spreads if y is standard normal."""
+
+    def describe(self, labels: Sequence[str]) -> str:
+        """What the map is, in words, given a name for each coordinate."""
+
+
+class Affine(Preconditioner, Protocol):
+    """A preconditioner `x = centre + L y`."""
+
+    def stretch(self, direction: Any) -> Any:
+        """`L @ direction`: a direction of y, as one of x."""
+
+    def shrink(self, direction: Any) -> Any:
+        """The inverse of `stretch`."""
+
+    def pull(self, gradient: Any) -> Any:
+        """A gradient with respect to x, as one with respect to y."""
+
+    def magnitude(self, extent: Any) -> Any:
+        """A limit on the terms that `forward` adds up where `|y| <= extent`."""
+
+    def grain(self) -> Any:
+        """How large y would have to be to round as coarsely as x does."""
