@@ -8,9 +8,11 @@ class SamplingError(RuntimeError):
 
     Attributes:
         result: the draws made until then, if `sample` had got past warm-up.
+        status: the `Status` of the chain that failed, if one did.
     """
 
     result: Any = None
+    status: Any = None
 
 
 class SamplingWarning(UserWarning):

@@ -12,6 +12,7 @@ import numpy as np
 
 from pdmpjax.api.subject import Subject
 from pdmpjax.arguments import Layout, as_count, require_positive
+from pdmpjax.engines.request import as_bound
 from pdmpjax.engines.thinning import processes
 from pdmpjax.process import Clock, LinearFlow, Path, Problem, Query, Stats
 from pdmpjax.targets import as_model
@@ -132,7 +133,7 @@ def envelope(
             "envelope needs a velocity, and a clock whose rate is neither local nor "
             f"noisy. This process has no such clock with number {clock}."
         )
-    rate, bound = clocks[clock].rate, clocks[clock].bound or processes.as_bound(bound)
+    rate, bound = clocks[clock].rate, clocks[clock].bound or as_bound(bound)
 
     @jax.jit
     def curves(x: jax.Array, v: jax.Array, span: jax.Array) -> Any:

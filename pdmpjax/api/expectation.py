@@ -20,9 +20,9 @@ from pdmpjax.diagnostics.mixing import warn_of_poor_mixing
 from pdmpjax.program.compiled import run_compiled
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets.target import as_scalar
-from pdmpjax.warmup.traced import WarmChains, cold_chains, run_chains
+from pdmpjax.warmup.traced import COLD_WINDOWS, WarmChains, cold_chains, run_chains
 
-_COLD_WINDOWS = 5
+_LARGEST_DENSE = 128
 
 
 def expectation(
@@ -37,6 +37,7 @@ def expectation(
     sampler: Any = None,
     bound: Any = None,
     return_chains: bool = False,
+    engine: str = "auto",
 ) -> Any:
     """Estimate `E[f(x, params)]` under the density `exp(logdensity(x, params))`.
 
@@ -51,6 +52,7 @@ def expectation(
             warm-up. That suits `params` that move by small steps.
         return_chains: return `(value, chains)`, as `has_aux=True` wants it. The counts
             and the status of the run are in `chains.stats`.
+        engine: "thinning", "adjusted", or "auto" for thinning wherever it is proven.
 
     >>> logdensity = lambda x, mean: -((x - mean) ** 2) / 2
     >>> square = lambda x, mean: x**2
@@ -67,20 +69,29 @@ def expectation(
     subject = Subject(
         lambda x: logdensity(x, fixed),
         warm.layout.unflatten(warm.flat_positions[0]) if warm else init,
-        sampler or ForwardEventChain(),
+        sampler,
         bound,
+        engine=warm.engine if warm and engine == "auto" else engine,
+        general=ForwardEventChain(),
     )
+    if warm and subject.engine_name != warm.engine:
+        raise ValueError(
+            f"These chains were tuned for the {warm.engine} engine, but this call "
+            f"needs the {subject.engine_name} one. Pass one position as init instead."
+        )
     subject.set_up(check_start=warm is None)
 
-    def draw(key: Array, warm: WarmChains | None) -> tuple[Array, WarmChains]:
-        first, second = jax.random.split(key)
-        start = functools.partial(cold_chains, subject, count=number)
-        chains = warm or run_compiled(start, first, guard=list)
-        return run_chains(subject, second, chains, count, 0 if warm else _COLD_WINDOWS)
+    runs_on, dense = subject.engine(), subject.may_be_dense(_LARGEST_DENSE)
 
-    draws, chains = run_compiled(draw, key, warm, guard=_without_derivatives)
+    def draw(key: Array, warm: WarmChains | None) -> tuple[Array, WarmChains, Any]:
+        first, second = jax.random.split(key)
+        start = functools.partial(cold_chains, runs_on, count=number, dense=dense)
+        chains = warm or run_compiled(start, first, guard=list)
+        return run_chains(runs_on, second, chains, count, 0 if warm else COLD_WINDOWS)
+
+    draws, chains, counts = run_compiled(draw, key, warm, guard=_without_derivatives)
     if not is_traced(draws):
-        _report(np.asarray(draws), chains)
+        _report(np.asarray(draws), chains, runs_on.warnings(chains.tuning, counts))
 
     def weighted(x: Array) -> tuple[Any, Array]:
         position = subject.layout.unflatten(x)
@@ -113,8 +124,10 @@ def _without_derivatives(leaves: list[Any]) -> list[Any]:
     return [lax.stop_gradient(x) if is_traced(x) else x for x in leaves]
 
 
-def _report(draws: np.ndarray, chains: WarmChains) -> None:
+def _report(draws: np.ndarray, chains: WarmChains, doubts: list[str]) -> None:
     for chain in np.flatnonzero(chains.stats.status):
         raise reporting.failure(chains.stats.status[chain], f"Chain {chain}")
     reporting.warn_of_violations(chains.stats)
+    for doubt in doubts:
+        reporting.warn(doubt)
     warn_of_poor_mixing(draws, chains.layout)

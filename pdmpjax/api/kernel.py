@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from pdmpjax.api.subject import PATIENCE, Subject, run_pure
+from pdmpjax.api.subject import Subject, run_pure
 from pdmpjax.arguments import as_count, as_key, is_traced, require_positive
 from pdmpjax.diagnostics import reporting
-from pdmpjax.engines.runs import ENDLESS, Pace, begin
-from pdmpjax.engines.thinning import processes
+from pdmpjax.engines.request import as_bound, require_engine
+from pdmpjax.engines.runs import ENDLESS, PATIENCE, Pace, begin
 from pdmpjax.process import Stats
 from pdmpjax.samplers import ZigZag
 from pdmpjax.targets import DataTarget
@@ -22,7 +22,7 @@ _BLOCK = 16
 class KernelState(NamedTuple):
     """`position` may be replaced between steps, as in a Gibbs sampler.
 
-    `particle` holds the velocity and what thinning has learnt.
+    `particle` holds the velocity and what the engine has learnt.
     """
 
     position: Any
@@ -45,11 +45,18 @@ def kernel(
     centre: Any = None,
     preconditioner: Any = None,
     patience: int = PATIENCE,
+    engine: str = "thinning",
+    step_size: Any = None,
 ) -> Kernel:
     """A kernel whose step runs the process for `duration`. Put the step under `jit`.
 
     The other arguments are those of `simulate`. A failed step sets `stats.status`,
     which then stays set, and outside `jit` it raises `SamplingError`.
+
+    Args:
+        engine: "thinning", "adjusted", or "auto" for thinning wherever it is proven.
+        step_size: the adjusted engine's, in preconditioned coordinates. The default of
+            0.5 suits standard deviations near one.
 
     >>> zigzag = kernel(lambda x: -jnp.sum(x**2) / 2)
     >>> state = zigzag.init(jnp.zeros(2), 0)
@@ -57,7 +64,13 @@ def kernel(
     """
     require_positive("duration", duration)
     patience = as_count("patience", patience)
-    processes.as_bound(bound)
+    require_positive("step_size", step_size)
+    require_engine(engine)
+    as_bound(bound)
+    if step_size is not None and engine == "thinning":
+        raise ValueError(
+            'Thinning has no step. Leave out step_size, or pass engine="adjusted".'
+        )
     if isinstance(target, DataTarget) and sampler is None:
         sampler = ZigZag()
     if not getattr(sampler, "reads_all_data", True):
@@ -68,7 +81,7 @@ def kernel(
 
     def subject_at(init: Any, is_position: bool = False) -> Subject:
         return Subject(
-            target, init, sampler, bound, centre, preconditioner, is_position
+            target, init, sampler, bound, centre, preconditioner, is_position, engine
         )
 
     def init(position: Any, key: Any) -> KernelState:
@@ -76,7 +89,7 @@ def kernel(
         subject.set_up()
 
         def start(key: Array, x: Array) -> KernelState:
-            loop = subject.loop(block=_BLOCK)
+            loop = subject.loop(_BLOCK, step_size)
             reporting.warn_of_doubt(loop.doubt)
             particle = loop.start(key, subject.frame.inverse(x))
             return KernelState(subject.layout.unflatten(x), particle)
@@ -90,7 +103,7 @@ def kernel(
         subject.set_up(check_start=False)
 
         def move(key: Array, x: Array, particle: Any) -> tuple[KernelState, Stats]:
-            loop = subject.loop(block=_BLOCK)
+            loop = subject.loop(_BLOCK, step_size)
             particle = loop.resume(particle, subject.frame.inverse(x))
             run, tally, _ = loop.advance(
                 begin(key, particle, duration, 1), Pace(duration, ENDLESS, patience)

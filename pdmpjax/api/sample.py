@@ -1,8 +1,6 @@
 """`sample` and `load`."""
 
-import math
 import os
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -10,29 +8,30 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdmpjax.api.subject import PATIENCE
+from pdmpjax.api.first_record import Goal, first_record
+from pdmpjax.api.resuming import identity_of, revived
 from pdmpjax.arguments import as_count, as_key, is_traced, require_positive
-from pdmpjax.bounds.automatic import GivenUp
-from pdmpjax.diagnostics.checks import Checker
-from pdmpjax.driver.collection import Collection
+from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.placement import Placement
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.runner import Runner
 from pdmpjax.driver.stopping import Stop
-from pdmpjax.engines.runs import ENDLESS
-from pdmpjax.engines.thinning import processes
+from pdmpjax.engines.choice import reason_to_leave
+from pdmpjax.engines.request import as_request
+from pdmpjax.engines.runs import PATIENCE
+from pdmpjax.errors import SamplingError
 from pdmpjax.observers.group import Observers
 from pdmpjax.observers.serial import BatchMeans
 from pdmpjax.process import Process
 from pdmpjax.program.compiled import is_staging
 from pdmpjax.results import storage
-from pdmpjax.results.fingerprint import described, fingerprint
-from pdmpjax.results.result import Result, finish, require_draws_fit
-from pdmpjax.samplers import ForwardEventChain, as_sampler
+from pdmpjax.results.result import Result, drawn, reported, require_draws_fit
+from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets import Model, as_model
-from pdmpjax.targets.evaluator import Evaluator
 from pdmpjax.warmup.design import Design
-from pdmpjax.warmup.preparation import chains_for, preconditioner_kind, prepare
+from pdmpjax.warmup.preparation import prepare
+
+_VIOLATED = "rounding took an event rate above its proven bound"
 
 
 def sample(
@@ -55,8 +54,9 @@ def sample(
     devices: Any = None,
     vectorize: bool | None = None,
     patience: int = PATIENCE,
+    engine: str = "auto",
 ) -> Result:
-    """Draw from a density, with automatic warm-up and a proven bound.
+    """Draw from a density exactly, with automatic warm-up.
 
     Args:
         target: a JAX log density `pytree -> scalar`, or a target such as `Target`.
@@ -64,12 +64,13 @@ def sample(
             there. A NumPyro target has its own.
         key: an int or a JAX key. The same key gives the same result.
         num_chains: how many chains run.
-        num_draws: draws a chain. By default 1000, or no limit if `stop` is given.
+        num_draws: draws per chain. By default 1000, or no limit if `stop` is given.
         sampler: by default the best for the target.
         bound: from `pdmp.bounds`. By default the automatic one.
         checkpoint: a file to save to as the run goes. The same call carries on from it.
         progress: whether to show a bar. By default only in a terminal or a notebook.
-        preconditioner: "dense", "diagonal", None for none, or "auto".
+        preconditioner: "diagonal", "dense", "low-rank", "hierarchical", None for none,
+            or "auto" to let warm-up choose.
         warmup: a factor on the length of warm-up.
         spacing: the process time between draws. By default the worst parameter's ESS
             is about half the draws.
@@ -79,6 +80,8 @@ def sample(
         devices: the JAX devices to shard chains over. By default all.
         vectorize: whether chains share a `vmap`. By default on a GPU, or if many.
         patience: a chain fails after so many iterations without a draw.
+        engine: "thinning", "adjusted", or "auto" for thinning wherever it is proven
+            and about as fast. `print(result.tuning)` says which one drew, and why.
 
     Raises:
         SamplingError: if the run cannot go on. Its `result` has any draws so far.
@@ -102,66 +105,60 @@ def sample(
         raise ValueError(f"num_draws must be below 2**31, not {wanted}.")
     watches_ess = stop is not None and stop.ess is not None
     placement = Placement(chains, devices, vectorize)
-    design = _design(model, sampler, bound, observers, watches_ess, placement, patience)
-    kind = preconditioner_kind(preconditioner, design)
-
+    design = _design(
+        model,
+        engine,
+        sampler,
+        bound,
+        observers,
+        watches_ess,
+        placement,
+        patience,
+        preconditioner=preconditioner,
+        effort=warmup,
+        may_move_start=init is None,
+    )
     entropy = np.asarray(jax.random.key_data(key)).tolist()
-    settings = {
-        "key": entropy,
-        "init": model.start,
-        "num_chains": chains,
-        "num_draws": wanted,
-        "preconditioner": kind,
-        "warmup": float(warmup),
-        "spacing": spacing,
-        "keep_draws": bool(keep_draws),
-        "stop": stop,
-    }
-    identity = _identity(design, observers) | {
-        k: described(v) for k, v in settings.items()
-    }
-    if path is not None and path.exists():
-        record = storage.read(path)
-        _require_same(record, identity, path)
-        runner, record = _revived(design, record, progress, path)
-        return finish(runner, record, stop, save)
+    identity = identity_of(
+        design,
+        key=entropy,
+        init=model.start,
+        num_chains=chains,
+        num_draws=wanted,
+        engine=engine,
+        preconditioner=preconditioner,
+        warmup=float(warmup),
+        spacing=spacing,
+        keep_draws=bool(keep_draws),
+        stop=stop,
+    )
+    goal = Goal(wanted, spacing, stop, bool(keep_draws))
 
-    runner, tuning, starts = prepare(design, kind, entropy, warmup, progress)
-    if spacing is not None:
-        tuning = tuning._replace(spacing=spacing)
-    if stop is not None and stop.time is not None:
-        num_draws = math.ceil(stop.time / tuning.spacing)
-        if wanted is None or num_draws <= wanted:
-            wanted, tuning = num_draws, tuning._replace(spacing=stop.time / num_draws)
-    events = ENDLESS if stop is None or stop.events is None else int(stop.events)
-    tuning = runner.chains.typed(tuning)
-    state = runner.chains.start(
-        tuning, [*entropy, 2**16], starts, wanted or ENDLESS, events
-    )
-    traits = {
-        "certified": runner.chains.certified,
-        "epochs_per_iteration": runner.chains.engine.sampler.epochs_per_iteration(
-            model
-        ),
-        "inclusion": model.target.has_atoms,
-        "watches_ess": watches_ess,
-        "gave_up_proof": isinstance(
-            getattr(runner.chains.engine, "bound", None), GivenUp
-        ),
-    }
-    run = Collection.empty(state, wanted or 1024, bool(keep_draws))
-    record = Record(
-        run,
-        model.layout,
-        starts[0].astype(model.start.dtype),
-        tuning,
-        None,
-        None,
-        traits,
-        identity,
-        wanted,
-    )
-    return finish(runner, record, stop, save)
+    def begun(failure: str = "") -> tuple[Runner, Record]:
+        prepared = prepare(design, entropy, progress, failure)
+        return prepared.runner, first_record(design, prepared, goal, entropy, identity)
+
+    if path is not None and path.exists():
+        runner, record = revived(design, storage.read(path), identity, progress, path)
+    else:
+        runner, record = begun()
+    try:
+        record = drawn(runner, record, stop, save)
+        failure = _VIOLATED if record.collection.counts["violations"].any() else ""
+    except SamplingError as error:
+        if not (_may_leave(design, record) and (failure := reason_to_leave(error))):
+            raise
+    if failure and _may_leave(design, record):
+        runner, record = begun(failure)
+        record = drawn(runner, record, stop, save)
+    for doubt in record.traits["doubts"]:
+        reporting.warn(doubt)
+    return reported(runner, record)
+
+
+def _may_leave(design: Design, record: Record) -> bool:
+    """Whether thinning drew, and the adjusted engine may start afresh in its place."""
+    return record.traits["engine"] == "thinning" and not design.request.needs_thinning
 
 
 def load(
@@ -184,9 +181,8 @@ def load(
     model = _concrete_model(target, record.layout.unflatten(record.start), None, True)
     placement = Placement(len(record.collection.num_draws), None, None)
     watches_ess = record.traits["watches_ess"]
-    design = _design(model, sampler, bound, observers, watches_ess, placement, PATIENCE)
-    _require_same(record, _identity(design, observers), path)
-    runner, record = _revived(design, record, progress, path)
+    design = _design(model, "auto", sampler, bound, observers, watches_ess, placement)
+    runner, record = revived(design, record, identity_of(design), progress, path)
     return Result(record, runner)
 
 
@@ -217,71 +213,21 @@ def _concrete_model(
 
 def _design(
     model: Model,
+    engine: str,
     sampler: Any,
     bound: Any,
     observers: Any,
     watches_ess: bool,
     placement: Placement,
-    patience: int,
+    patience: int = PATIENCE,
+    **options: Any,
 ) -> Design:
     watching = Observers(
         (observers, BatchMeans() if watches_ess else None), model.layout
     )
-    sampler = as_sampler(sampler, model.target, ForwardEventChain())
-    return Design(
-        model,
-        sampler,
-        processes.as_bound(bound, sampler),
-        watching,
-        placement,
-        min(as_count("patience", patience), 2**30),
+    has_observers = bool(jax.tree.leaves(observers))
+    request = as_request(
+        engine, model.target, sampler, bound, ForwardEventChain(), has_observers
     )
-
-
-def _identity(design: Design, observers: Any) -> dict[str, str]:
-    return {
-        "model": fingerprint(design.model),
-        "precision": str(design.model.start.dtype),
-        "sampler": described(design.sampler),
-        "bound": described(design.bound),
-        "observers": described(observers),
-    }
-
-
-def _require_same(record: Record, identity: dict[str, str], path: Any) -> None:
-    different = [
-        name for name in identity if record.identity.get(name) != identity[name]
-    ]
-    if "precision" in different:
-        different = ["precision"]
-    if different:
-        note = " (its code, data or limits, or the version of JAX)" * (
-            "model" in different
-        )
-        raise ValueError(
-            f"{path} is from a run with another {' and '.join(different)}{note}. "
-            "Repeat that run's call, or use another path. The file is untouched, and "
-            "pdmp.load(path) opens it."
-        )
-
-
-def _revived(
-    design: Design, record: Record, progress: bool | None, path: Any
-) -> tuple[Runner, Record]:
-    """Running chains for a record that was read from a file."""
-    evaluate = Evaluator(design.model)
-    if record.traits.get("gave_up_proof"):
-        design = replace(design, bound=GivenUp())
-    chains = chains_for(design, record.tuning)
-    shapes, tree = jax.tree.flatten(chains.state_shapes)
-    leaves: Any = record.collection.state
-    if [(x.shape[1:], x.dtype) for x in leaves] != [(s.shape, s.dtype) for s in shapes]:
-        raise ValueError(
-            f"The chains in {path} cannot be carried on by this version of pdmpjax. "
-            "pdmp.load(path) still opens their draws."
-        )
-    run = record.collection.with_room(record.wanted or 0)
-    run = replace(run, state=jax.tree.unflatten(tree, leaves))
-    runner = Runner(chains, Checker(design.model, evaluate), progress)
-    record = replace(record, collection=run, layout=design.model.layout)
-    return runner, runner.completed(record)
+    patience = min(as_count("patience", patience), 2**30)
+    return Design(model, request, watching, placement, patience, **options)

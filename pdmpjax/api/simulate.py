@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmpjax.api.subject import PATIENCE, Subject, run_pure
+from pdmpjax.api.subject import Subject, run_pure
 from pdmpjax.arguments import as_count, as_key, is_traced, require_positive
 from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.memory import require_room
-from pdmpjax.engines.runs import ENDLESS, Leg, Pace, begin
+from pdmpjax.engines.runs import ENDLESS, PATIENCE, Leg, Pace, begin
 from pdmpjax.observers.group import Observers
 from pdmpjax.preconditioners.flows import placed_flow
 from pdmpjax.process import Path, Stats

@@ -1,6 +1,7 @@
 """What `simulate`, `observe` and `kernel` share: a run with no warm-up and no host."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -9,22 +10,22 @@ import numpy as np
 from jax import Array
 
 from pdmpjax.arguments import as_position, flatten_like, is_traced
-from pdmpjax.diagnostics.jumps import finds_jump_traced
-from pdmpjax.engines.base import Loop
+from pdmpjax.engines import choice
+from pdmpjax.engines.adjusted.engine import AdjustedEngine, tuning_for
+from pdmpjax.engines.base import Engine, Loop, stats_of_run
+from pdmpjax.engines.request import as_bound, as_request
 from pdmpjax.engines.runs import Run, Tally
 from pdmpjax.engines.thinning import processes
 from pdmpjax.engines.thinning.engine import ThinningEngine
 from pdmpjax.preconditioners import Frame
-from pdmpjax.process import Process, Stats, Status
+from pdmpjax.process import Process, Stats
 from pdmpjax.program.compiled import is_staging, run_compiled
-from pdmpjax.samplers import ZigZag, as_sampler
+from pdmpjax.samplers import Sampler, ZigZag
 from pdmpjax.targets import Model, as_model
 from pdmpjax.targets.evaluator import Evaluator
 from pdmpjax.targets.model import require_finite_start
-from pdmpjax.targets.potential import value_and_gradient
 
-# The iterations that a run may take from one event or draw to the next.
-PATIENCE = 1_000_000
+_ZIG_ZAG = ZigZag()
 
 
 class Subject:
@@ -39,6 +40,8 @@ class Subject:
         centre: Any = None,
         preconditioner: Any = None,
         is_position: bool = False,
+        engine: str = "thinning",
+        general: Sampler = _ZIG_ZAG,
     ) -> None:
         self.model: Model | None = None
         if isinstance(target, Process):
@@ -47,14 +50,30 @@ class Subject:
                     "A Process says itself how it moves, so leave out sampler, centre "
                     "and preconditioner."
                 )
-            self._process, self._bound = target, processes.as_bound(bound)
+            if engine == "adjusted":
+                raise ValueError(
+                    'engine="adjusted" needs a density, and a Process has none. Leave '
+                    "out `engine`."
+                )
+            self._process, self._bound = target, as_bound(bound)
             self.start, self.layout = as_position(init)
         else:
             self.model = as_model(target, init, is_position)
-            self.sampler = as_sampler(sampler, self.model.target, ZigZag())
-            self._bound = processes.as_bound(bound, self.sampler)
+            self._request = as_request(
+                engine, self.model.target, sampler, bound, general
+            )
+            self.sampler, self._bound = self._request.sampler, self._request.bound
             self.start, self.layout = self.model.start, self.model.layout
         self.frame = Frame(self.flat(centre, "centre"), self._scale(preconditioner))
+
+    @cached_property
+    def engine_name(self) -> str:
+        """With no warm-up there are no counts, so "auto" goes by the proof alone."""
+        if self.model is None or self._request.needs_thinning:
+            return "thinning"
+        if self._request.engine == "adjusted":
+            return "adjusted"
+        return choice.from_graph(self.model, self._request, by_cost=False).engine
 
     def flat(self, value: Any, name: str) -> Array | None:
         """A pytree like the position as a flat vector, if it is given."""
@@ -91,31 +110,34 @@ class Subject:
         ):
             values, gradients = Evaluator(model)(np.asarray(model.start)[None])
             require_finite_start(model, values[0], gradients[0])
-        self.sampler = self.sampler.prepared_for(model, self.frame)
+        if self.engine_name == "thinning":
+            self.sampler = self.sampler.prepared_for(model, self.frame)
 
     def may_be_dense(self, largest: int) -> bool:
         """Whether a dense preconditioner suits the sampler and the dimension."""
         return self.layout.size <= largest and not self.sampler.keeps_axes(self._bound)
 
-    def loop(self, frame: Frame | None = None, block: int = 128) -> Loop:
-        """The event loop, in the coordinates of this frame or of the subject's own."""
+    def engine(self, block: int = 128) -> Engine:
+        """The engine, for a subject that has a model."""
+        assert self.model is not None
+        if self.engine_name == "adjusted":
+            return AdjustedEngine(self.model, block)
+        return ThinningEngine(self.model, self.sampler, self._bound, block=block)
+
+    def loop(self, block: int = 128, step_size: Any = None) -> Loop:
+        """The loop, in the subject's coordinates."""
         if self.model is None:
             return processes.event_loop(self._process, self._bound, self.start, block)
-        engine = ThinningEngine(self.model, self.sampler, self._bound, block=block)
-        return engine.loop(engine.initial_tuning(frame or self.frame))
+        engine = self.engine(block)
+        if step_size is not None and engine.name == "adjusted":
+            return engine.loop(tuning_for(self.frame, step_size, 8 * step_size))
+        return engine.loop(engine.initial_tuning(self.frame))
 
     def stats(self, loop: Loop, run: Run, tally: Tally, visited: Array) -> Stats:
         """The counts of a run, after a search for jumps between `visited` points."""
-        status, model = run.particle.status, self.model
-        share = 1.0 if model is None else self.sampler.epochs_per_iteration(model)
-        if model is not None and model.may_jump:
-            potential = value_and_gradient(model.potential, model.start).folded()
-            jumps = finds_jump_traced(potential, visited[:-1], visited[1:])
-            status = jnp.where(
-                (status == 0) & jumps, Status.DISCONTINUOUS.value, status
-            )
-        counts = tally.events, tally.iterations, tally.violations
-        return Stats(*counts, status, loop.certified, share)
+        if self.model is None:
+            return Stats.of(tally.counts, run.particle.status, loop.certified, 1.0)
+        return stats_of_run(self.engine(), loop, run, tally, visited)
 
 
 @jax.custom_jvp

@@ -12,10 +12,15 @@ _BUDGET = 2e9
 
 
 class Checker:
-    """Looks at the density itself, of which the chains see only the gradient."""
+    """Looks at the density itself, of which thinning sees only the gradient.
+
+    Attributes:
+        noise: the potential's rounding error, once it has been measured.
+    """
 
     def __init__(self, model: Model, evaluate: Evaluator) -> None:
         self._model, self._evaluate = model, evaluate
+        self.noise: float | None = None
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
         """The gradients at draws, all of which must lie in the support."""

@@ -45,17 +45,33 @@ def suspects(draws: np.ndarray) -> np.ndarray:
     return worst[variance[worst] > 0]
 
 
-def worst_ess(draws: np.ndarray) -> tuple[float, int]:
-    """The least ESS of a coordinate's mean, and that coordinate."""
+def worst_ess(draws: np.ndarray) -> float:
+    """The least ESS of a coordinate's mean."""
     columns = suspects(draws)
     if not len(columns):
-        return math.inf, 0
+        return math.inf
     ess = np.nan_to_num(
         statistic("ess", draws[..., columns], method="mean"), nan=np.inf
     )
-    return float(ess.min()), int(columns[ess.argmin()])
+    return float(ess.min())
 
 
 def squares(draws: np.ndarray) -> np.ndarray:
     """Squared deviations, whose mean is the variance."""
     return (draws - draws.mean(axis=(0, 1))) ** 2
+
+
+def slowest_ess(draws: np.ndarray) -> float:
+    """The ESS of the slowest coordinate of centred draws, unbiased by choosing it.
+
+    The least of many noisy estimates is too low. So each half of the draws picks the
+    coordinate, and the other half measures it.
+    """
+    half = draws.shape[1] // 2
+    halves, inverse_sizes = (draws[:, :half], draws[:, half:]), []
+    for picks, measures in (halves, halves[::-1]):
+        lagged = np.einsum("cni,cni->i", picks[:, 2:], picks[:, 1:-1] + picks[:, :-2])
+        column = np.argmax(lagged / np.maximum(np.sum(picks**2, axis=(0, 1)), 1e-300))
+        ess = statistic("ess", measures[..., [column]], method="mean")[0]
+        inverse_sizes.append(1 / np.nan_to_num(ess, nan=1.0))
+    return float(4 / sum(inverse_sizes))

@@ -51,4 +51,6 @@ def warn_of_violations(stats: Stats) -> None:
 
 def failure(status: Any, who: str = "The run") -> SamplingError:
     """The error for a status that is not OK."""
-    return SamplingError(f"{who} failed. {Status(int(status)).explanation}")
+    error = SamplingError(f"{who} failed. {Status(int(status)).explanation}")
+    error.status = Status(int(status))
+    return error

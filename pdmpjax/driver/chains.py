@@ -1,7 +1,7 @@
 """The compiled chains of `sample`: warm-up and sampling run the very same code."""
 
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
@@ -74,7 +74,16 @@ class Chains:
 
     def typed(self, tuning: Tuning) -> Tuning:
         """The tuning in the chains' precision."""
-        return jax.tree.map(lambda x: np.asarray(x, self.dtype), tuning)
+        tuning = tuning._replace(spacing=float(tuning.spacing))
+        return _with_floats_as(self.dtype, tuning)
+
+    def frame_on_host(self, tuning: Tuning) -> Any:
+        """The chains' preconditioner, as the host computes with it."""
+        return _with_floats_as(float, self.typed(tuning).frame)
+
+    def in_target(self, tuning: Tuning) -> Callable[[np.ndarray], np.ndarray]:
+        """The function that takes a tally's draws to the target's coordinates."""
+        return partial(self.engine.in_target, self.frame_on_host(tuning))
 
     def _loop(self, tuning: Tuning, counts_events: bool = False) -> Loop:
         loop = self.engine.loop(tuning, counts_events)
@@ -130,7 +139,7 @@ class Chains:
             ]
         )
         tuning = self.typed(tuning)
-        y = in_float64(tuning.frame).inverse(x).astype(self.dtype)
+        y = self.frame_on_host(tuning).inverse(x).astype(self.dtype)
         return self._start((tuning, np.int32(num_draws), np.int32(events)), (seeds, y))
 
     def rounds(
@@ -169,6 +178,6 @@ class Chains:
             yield state, tally
 
 
-def in_float64(frame: Any) -> Any:
-    """The frame as the host computes with it."""
-    return jax.tree.map(lambda x: np.asarray(x, float), frame)
+def _with_floats_as(dtype: Any, tree: Any) -> Any:
+    arrays = jax.tree.map(np.asarray, tree)
+    return jax.tree.map(lambda x: x if x.dtype.kind == "i" else x.astype(dtype), arrays)

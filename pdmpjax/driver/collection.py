@@ -1,5 +1,6 @@
 """The draws and counts of a run so far."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -7,7 +8,6 @@ import numpy as np
 
 from pdmpjax.driver.chains import State
 from pdmpjax.engines.runs import Tally
-from pdmpjax.preconditioners import Preconditioner
 
 
 @dataclass(frozen=True)
@@ -39,6 +39,11 @@ class Collection:
         """As many draws as every chain has."""
         return self.positions[:, : self.num_draws.min()]
 
+    @property
+    def gradients(self) -> np.ndarray:
+        """How many each chain has evaluated."""
+        return self.counts.get("gradients", self.counts["iterations"])
+
     def with_room(self, rows: int) -> "Collection":
         """A copy with room for so many draws a chain."""
         chains, held, size = self.positions.shape
@@ -47,7 +52,9 @@ class Collection:
         positions[:, :held] = self.positions[:, :rows]
         return replace(self, positions=positions)
 
-    def after(self, state: State, tally: Tally, frame: Preconditioner) -> "Collection":
+    def after(
+        self, state: State, tally: Tally, in_target: Callable[[Any], Any]
+    ) -> "Collection":
         """The collection after one more round."""
         num_draws, roomy = self.num_draws + tally.num_draws, self
         if self.keeps:
@@ -56,7 +63,7 @@ class Collection:
             for chain, (first, count) in enumerate(
                 zip(self.num_draws, tally.num_draws, strict=True)
             ):
-                rows = frame.forward_rows(tally.draws[chain, :count])
+                rows = in_target(tally.draws[chain, :count])
                 roomy.positions[chain, first : first + count] = rows
         # Sums over a long run need more digits than one call's counts have.
         counts = {

@@ -18,9 +18,9 @@ class Record:
         start: a flat position in the support.
         reported: the draws as the target reports them, if not as positions.
         observed: the observers' results.
-        traits: `certified`, `epochs_per_iteration` and `inclusion`.
+        traits: the engine, why it was chosen, and other plain facts about the run.
         identity: the model and the settings, by which a checkpoint is recognised.
-        wanted: the draws a chain that were asked for, or None.
+        wanted: the draws per chain that were asked for, or None.
         seconds: how long the chains have run since warm-up.
         finished: whether the run came to its end.
     """

@@ -12,7 +12,7 @@ from jax.experimental import multihost_utils
 
 from pdmpjax.diagnostics import reporting
 from pdmpjax.diagnostics.checks import Checker
-from pdmpjax.driver.chains import Chains, in_float64
+from pdmpjax.driver.chains import Chains
 from pdmpjax.driver.collection import Collection
 from pdmpjax.driver.progress import progress_bar
 from pdmpjax.driver.record import Record
@@ -72,15 +72,15 @@ class Runner:
             except KeyboardInterrupt:
                 made = latest[0].collection.num_draws.min()
                 reporting.warn(
-                    f"Sampling was interrupted, so the result has the {made} draws a "
+                    f"Sampling was interrupted, so the result has the {made} draws per "
                     "chain made so far. Carry on with extend, or from the checkpoint."
                 )
             run = latest[0].collection
-            frame = in_float64(record.tuning.frame)
+            frame, engine = self.chains.frame_on_host(record.tuning), self.chains.engine
             ends = frame.forward(run.state.position.astype(float))
             self._checker.require_no_failure(run.state.status, ends, "after warm-up")
             fresh = run.draws[:, first:] if run.keeps else ends[:, None]
-            if self.chains.engine.sampler.reads_all_data:
+            if engine.sampler.reads_all_data and not engine.sees_density:
                 self._checker.require_sound(fresh, thorough=first == 0)
         except SamplingError as error:
             error.result = self.completed(latest[0])
@@ -95,10 +95,8 @@ class Runner:
     ) -> None:
         """Keep the newest record in `latest`, where an interrupt cannot lose it."""
         record = latest[0]
-        frame, began = (
-            in_float64(record.tuning.frame),
-            time.monotonic() - record.seconds,
-        )
+        in_target = self.chains.in_target(record.tuning)
+        began = time.monotonic() - record.seconds
         save = self._saver(checkpoint)
         steady = stop is not None and stop.ess is not None
         bar = progress_bar(self.progress, "sampling", record.wanted)
@@ -111,7 +109,7 @@ class Runner:
             for state, tally in self.chains.rounds(  # noqa: B020
                 record.tuning, state, steady=steady, iterations=done
             ):
-                run = record.collection.after(state, tally, frame)
+                run = record.collection.after(state, tally, in_target)
                 record = replace(
                     record, collection=run, seconds=time.monotonic() - began
                 )

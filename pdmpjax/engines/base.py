@@ -1,15 +1,24 @@
 """What the driver, warm-up and the pure entry points ask of an engine."""
 
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from pdmpjax.arguments import namespace_of
+from pdmpjax.diagnostics.jumps import finds_jump_traced
 from pdmpjax.engines.runs import Pace, Recorder, Run, Tally
 from pdmpjax.preconditioners import Preconditioner
-from pdmpjax.process import Flow
+from pdmpjax.process import Flow, Stats, Status
 from pdmpjax.samplers import Sampler
 from pdmpjax.targets import Model
+from pdmpjax.targets.potential import differentiated
+
+# The worst ESS per draw at which the spacing aims.
+AIM = 0.55
 
 
 class Tuning(NamedTuple):
@@ -115,3 +124,31 @@ class Engine(Protocol):
 
     def tune(self, tuning: Tuning, window: Window) -> tuple[Tuning, Any]:
         """The tuning after a window, and whether the old one was already close."""
+
+    def in_target(self, frame: Any, draws: Any) -> Any:
+        """Rows of a tally's draws, in the target's own coordinates."""
+
+    def warnings(self, tuning: Tuning, counts: Mapping[str, Any]) -> list[str]:
+        """The doubts that the engine's own counts raise, given with a chain axis."""
+
+
+def spacing_factor(window: Window, least: float, aim: Any = AIM) -> Any:
+    """The factor on the spacing that takes the worst ESS per draw to its aim."""
+    xp = namespace_of(window)
+    share = xp.minimum(xp.minimum(window.mean_share, window.variance_share), 0.9)
+    # For an exponential autocorrelation the share is tanh(spacing / time scale).
+    atanh = math.atanh if xp is np else xp.arctanh
+    return xp.clip(atanh(aim) / atanh(share), least, 4)
+
+
+def stats_of_run(
+    engine: Engine, loop: Loop, run: Run, tally: Tally, visited: Array
+) -> Stats:
+    """The counts of a run with no host, after a search for jumps between points."""
+    status, model = run.particle.status, engine.model
+    if model.may_jump and not engine.sees_density:
+        potential = differentiated(model).folded()
+        jumps = finds_jump_traced(potential, visited[:-1], visited[1:])
+        status = jnp.where((status == 0) & jumps, Status.DISCONTINUOUS.value, status)
+    share = engine.sampler.epochs_per_iteration(model)
+    return Stats.of(tally.counts, status, loop.certified, share)

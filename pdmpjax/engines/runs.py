@@ -12,6 +12,8 @@ from pdmpjax.process.lanes import only_if
 
 # As a count of draws or events that is never used up.
 ENDLESS = -1
+# The iterations that a run may take from one event or draw to the next.
+PATIENCE = 1_000_000
 
 
 class Leg(NamedTuple):

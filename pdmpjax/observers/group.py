@@ -28,6 +28,9 @@ class Observers:
 
     def _segment(self, y: Array, v: Array, t: Array, flow: Flow, frame: Affine) -> Any:
         x, flow = frame.forward(y), placed_flow(flow, frame)
+        if not frame.is_affine:
+            # Only an engine with no path has such a frame, and its legs stand still.
+            return Segment(x, jnp.zeros_like(x), t, flow, self._layout)
         return Segment(x, frame.stretch(v), t, flow, self._layout)
 
     def init(self, particle: Any, flow: Flow, frame: Affine) -> list[Any]:

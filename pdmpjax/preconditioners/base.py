@@ -1,6 +1,6 @@
 """What engines and warm-up ask of a preconditioner."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self
 
 
@@ -20,14 +20,15 @@ class Preconditioner(Protocol):
         """Whether each coordinate of x depends on that coordinate of y alone."""
 
     @property
+    def is_dense(self) -> bool:
+        """Whether it holds a full matrix, whose fit needs draws in proportion to d."""
+
+    @property
     def centre(self) -> Any:
         """The point x at which y is zero, or None if that is the origin."""
 
     def forward(self, y: Any) -> Any:
         """The point x."""
-
-    def forward_rows(self, y: Any) -> Any:
-        """`forward` for NumPy rows, each rounded alike however many there are."""
 
     def inverse(self, x: Any) -> Any:
         """The point y."""
@@ -35,11 +36,21 @@ class Preconditioner(Protocol):
     def log_det(self, y: Any) -> Any:
         """The log of the absolute determinant of `forward`'s Jacobian."""
 
-    def fit(self, x: Any, gradients: Any | None) -> Self:
+    def linearize(self, y: Any) -> tuple[Any, Any, Callable[[Any], Any]]:
+        """All that a loop needs at one point y, in the cheapest form.
+
+        That is x, `log_det` up to a constant, and the function that takes the gradient
+        of a potential U at x to that of `U(forward(y)) - log_det(y)`.
+        """
+
+    def fit(self, x: Any, gradients: Any) -> Self:
         """One of the same shapes that fits draws, and the potential's gradients."""
 
     def marginal_scales(self) -> Any:
         """About how widely each coordinate of x spreads if y is standard normal."""
+
+    def thinnest_ridge(self) -> Any:
+        """The least ratio of a coordinate's conditional scale to its marginal one."""
 
     def describe(self, labels: Sequence[str]) -> str:
         """What the map is, in words, given a name for each coordinate."""
@@ -47,6 +58,9 @@ class Preconditioner(Protocol):
 
 class Affine(Preconditioner, Protocol):
     """A preconditioner `x = centre + L y`."""
+
+    def forward_rows(self, y: Any) -> Any:
+        """`forward` for NumPy rows, each rounded alike however many there are."""
 
     def stretch(self, direction: Any) -> Any:
         """`L @ direction`: a direction of y, as one of x."""

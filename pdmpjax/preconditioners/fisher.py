@@ -20,3 +20,19 @@ def power(matrix: Any, exponent: float) -> Any:
     xp = matrix.__array_namespace__()
     values, vectors = xp.linalg.eigh((matrix + matrix.T) / 2)
     return (vectors * xp.maximum(values, 1e-14 * values[-1]) ** exponent) @ vectors.T
+
+
+def completed_gradients(x: Any, gradients: Any) -> Any:
+    """Gradients at draws, with what walls and jumps add to them made up.
+
+    For a smooth density each coordinate has a covariance of one with its own gradient.
+    Where that falls far short, something that the gradient does not show holds the
+    coordinate in. A normal density's gradient stands in for it.
+    """
+    xp, centred = x.__array_namespace__(), x - x.mean(axis=0)
+    shortfall = 1 - xp.mean(centred * gradients, axis=0)
+    variances = xp.mean(centred**2, axis=0)
+    # A coordinate that has not yet crossed its range falls short for that reason alone.
+    has_mixed = xp.mean(xp.diff(x, axis=0) ** 2, axis=0) > variances / 2
+    missing = (xp.abs(shortfall - 1) < 0.3) & has_mixed
+    return gradients + centred * xp.where(missing, 1 / (variances + ~missing), 0)

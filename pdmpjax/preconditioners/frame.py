@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -27,6 +27,10 @@ class Frame(NamedTuple):
     @property
     def is_diagonal(self) -> bool:
         return self.scale is None or self.scale.ndim != 2
+
+    @property
+    def is_dense(self) -> bool:
+        return not self.is_diagonal
 
     def stretch(self, direction: Any) -> Any:
         if self.scale is None:
@@ -64,6 +68,9 @@ class Frame(NamedTuple):
         if self.is_diagonal:
             return xp.sum(xp.log(xp.abs(self.scale)))
         return xp.linalg.slogdet(self.scale)[1]
+
+    def linearize(self, y: Any) -> tuple[Any, Any, Callable[[Any], Any]]:
+        return self.forward(y), 0.0, self.pull
 
     def magnitude(self, extent: Any) -> Any:
         return Frame(*(p if p is None else jnp.abs(p) for p in self)).forward(extent)
@@ -123,7 +130,6 @@ class Frame(NamedTuple):
         return Frame(self.forward(mean), self.scale * xp.sqrt(variances))
 
     def thinnest_ridge(self) -> Any:
-        """The least ratio of a coordinate's conditional scale to its marginal one."""
         if self.is_diagonal:
             return 1.0
         return (self.scale.diagonal() / self.marginal_scales()).min()

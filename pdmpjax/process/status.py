@@ -1,5 +1,6 @@
 """How a run went: its counts, and each way in which it can fail."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
@@ -27,7 +28,8 @@ class Status(IntEnum):
 
 _DECLARE = (
     "Declare the limits with pdmp.Target(logdensity, lower=..., upper=...), or sample "
-    "an unconstrained transform such as the logarithm."
+    "an unconstrained transform such as the logarithm. Under thinning you can also "
+    'change to engine="adjusted", which needs neither.'
 )
 _EXPLANATIONS = {
     Status.OK: "Nothing went wrong.",
@@ -68,9 +70,9 @@ _EXPLANATIONS = {
     ),
     Status.DISCONTINUOUS: (
         "The log density has a jump, or a gradient that is not its own (a custom "
-        "derivative or stop_gradient). These samplers see only the gradient, so the "
-        "draws would be wrong. Make the density continuous, with a steep sigmoid in "
-        "place of a step, or sample each side within limits of its own."
+        "derivative or stop_gradient). Thinning sees only the gradient, so the "
+        'draws would be wrong. Use pdmp.sample with engine="adjusted", or make the '
+        "density continuous, with a steep sigmoid in place of a step."
     ),
 }
 
@@ -81,12 +83,18 @@ class Stats:
     """Counts of a run: scalars for one path, and one entry a chain for `sample`.
 
     Attributes:
-        events: accepted events, refreshments and reflections included.
-        iterations: events plus shadow events (rejections and horizons reached).
+        events: under thinning, accepted events, refreshments and reflections included.
+            Under the adjusted engine, accepted trajectories.
+        iterations: under thinning, events plus rejections and horizons reached. Under
+            the adjusted engine, trajectories. A retry counts as many as it costs.
         violations: how often a rate was seen above its bound.
         status: a `pdmp.Status`, which is 0 if all went well.
-        certified: whether the bound is proven, up to rounding.
-        epochs_per_iteration: the share of the data that one iteration reads.
+        certified: whether the law is exact up to rounding, by a proven bound or by the
+            Metropolis correction.
+        epochs_per_iteration: the share of the data that one gradient reads.
+        gradients: how often the gradient was evaluated. Thinning does so once per
+            iteration, beside its bound.
+        acceptance: the share of transitions that were accepted. It is 1 under thinning.
     """
 
     events: Any
@@ -95,6 +103,20 @@ class Stats:
     status: Any
     certified: bool = field(metadata={"static": True})
     epochs_per_iteration: float = field(default=1.0, metadata={"static": True})
+    gradients: Any = None
+    acceptance: Any = None
+
+    @staticmethod
+    def of(
+        counts: Mapping[str, Any], status: Any, certified: bool, share: float
+    ) -> "Stats":
+        """The statistics for an engine's counts."""
+        events, iterations = counts["events"], counts["iterations"]
+        transitions = counts.get("transitions", events)
+        acceptance = (events + (transitions == 0)) / (transitions + (transitions == 0))
+        gradients = counts.get("gradients", iterations)
+        basics = events, iterations, counts["violations"], status, certified, share
+        return Stats(*basics, gradients, acceptance)
 
     @property
     def efficiency(self) -> Any:
@@ -104,4 +126,5 @@ class Stats:
     @property
     def epochs(self) -> Any:
         """How many times over the data were read."""
-        return self.iterations * self.epochs_per_iteration
+        gradients = self.iterations if self.gradients is None else self.gradients
+        return gradients * self.epochs_per_iteration

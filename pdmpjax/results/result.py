@@ -22,6 +22,7 @@ from pdmpjax.errors import SamplingError
 from pdmpjax.process import Stats
 from pdmpjax.results import storage
 from pdmpjax.results.summary import Summary
+from pdmpjax.results.tuning import ExplainedTuning, explanation
 
 
 class Result:
@@ -40,20 +41,18 @@ class Result:
 
     @property
     def stats(self) -> Stats:
-        """Counts after warm-up, one entry a chain."""
+        """Counts after warm-up, one entry per chain."""
         run, traits = self._record.collection, self._record.traits
-        events, iterations, violations = map(
-            _read_only, (run.counts[n] for n in ("events", "iterations", "violations"))
+        counts = jax.tree.map(_read_only, run.counts)
+        status = np.asarray(traits.get("status", 0 * run.num_draws))
+        return Stats.of(
+            counts, status, traits["certified"], traits["epochs_per_iteration"]
         )
-        status = np.asarray(traits.get("status", 0 * events))
-        return Stats(
-            events,
-            iterations,
-            violations,
-            status,
-            traits["certified"],
-            traits["epochs_per_iteration"],
-        )
+
+    @property
+    def engine(self) -> str:
+        """The engine that drew: "thinning" or "adjusted"."""
+        return self._record.traits["engine"]
 
     @property
     def observed(self) -> Any:
@@ -62,8 +61,10 @@ class Result:
 
     @property
     def tuning(self) -> Tuning:
-        """What warm-up chose: `frame`, `settings` and `spacing`."""
-        return jax.tree.map(_read_only, self._record.tuning)
+        """What warm-up chose: `frame`, `settings` and `spacing`. Printing says why."""
+        tuning = ExplainedTuning(*jax.tree.map(_read_only, self._record.tuning))
+        tuning.explanation = explanation(self._record)
+        return tuning
 
     @property
     def time(self) -> np.ndarray:
@@ -76,7 +77,7 @@ class Result:
         return Summary(*self._flat(), quantiles, inclusion)
 
     def extend(self, n: int) -> Result:
-        """A new result with `n` more draws a chain: no new warm-up or compilation."""
+        """A new result with `n` more draws per chain: no new warm-up or compilation."""
         n, run = as_count("n", n), self._record.collection
         if self._runner is None:
             raise ValueError(
@@ -88,7 +89,8 @@ class Result:
             raise ValueError(f"A chain can have at most 2**31 - 1 draws, not {n} more.")
         chains, held, size = run.positions.shape
         require_draws_fit(chains, (held + n) * run.keeps, size, run.positions.dtype)
-        return finish(self._runner, self._runner.extended(self._record, n))
+        longer = self._runner.extended(self._record, n)
+        return reported(self._runner, drawn(self._runner, longer))
 
     def to_arviz(self) -> Any:
         """An `InferenceData` for ArviZ 0.x, or a `DataTree` for 1.x."""
@@ -141,19 +143,25 @@ def require_draws_fit(chains: int, draws: int, size: int, dtype: Any) -> None:
     )
 
 
-def finish(runner: Runner, record: Record, *options: Any) -> Result:
-    """Run a record to its end, and warn of any doubt about the result."""
+def drawn(runner: Runner, record: Record, *options: Any) -> Record:
+    """The record at the end of its run. An error carries the result so far."""
     try:
-        if not record.finished:
-            record = runner.draw(record, *options)
+        return record if record.finished else runner.draw(record, *options)
     except SamplingError as error:
         if (failed := error.result) is not None:
             status = failed.collection.state.status.tolist()
             traits = {**failed.traits, "status": status}
             error.result = Result(replace(failed, traits=traits))
         raise
-    result = Result(record, runner)
+
+
+def reported(runner: Runner, record: Record) -> Result:
+    """The result, after a warning for each doubt about it."""
+    result, run = Result(record, runner), record.collection
     reporting.warn_of_violations(result.stats)
+    if run.num_draws.any():
+        for doubt in runner.chains.engine.warnings(record.tuning, run.counts):
+            reporting.warn(doubt)
     if record.finished:
-        warn_of_poor_mixing(record.collection.draws, record.layout)
+        warn_of_poor_mixing(run.draws, record.layout)
     return result

@@ -5,7 +5,6 @@ import os
 import tempfile
 import zipfile
 import zlib
-from collections import OrderedDict, namedtuple
 from pathlib import Path
 from typing import Any
 
@@ -16,10 +15,15 @@ from pdmpjax.arguments import Layout
 from pdmpjax.driver.collection import Collection
 from pdmpjax.driver.record import Record
 from pdmpjax.engines.base import Tuning
-from pdmpjax.preconditioners import Frame
+from pdmpjax.preconditioners import Frame, Hierarchical, LowRank
+from pdmpjax.preconditioners.hub_layer import Coefficients, HubLayer
+from pdmpjax.preconditioners.low_rank import Block
+from pdmpjax.results import format_1
+from pdmpjax.results.trees import decoded, encoded
 
-FORMAT = 1
+FORMAT = 2
 _PLAIN = ("traits", "identity", "wanted", "seconds", "finished")
+_TUNING_CLASSES = (Tuning, Frame, LowRank, Block, Hierarchical, HubLayer, Coefficients)
 _UNREADABLE = (
     zipfile.BadZipFile,
     zlib.error,
@@ -45,14 +49,14 @@ def as_path(path: Any) -> Path:
 def write(record: Record, path: Path) -> None:
     """Replace the file in one step, so that it is never seen half written."""
     arrays: dict[str, np.ndarray] = {}
-    run, (frame, settings, spacing) = record.collection, record.tuning
+    run = record.collection
     contents = {
         "positions": run.positions[:, : run.num_draws.max()],
         "start": record.layout.unflatten(record.start),
         "reported": record.reported,
         "observed": record.observed,
-        "counts": {"ticks": run.num_draws, **run.counts},
-        "tuning": [frame.centre, frame.scale, settings, spacing],
+        "counts": {"draws": run.num_draws, **run.counts},
+        "tuning": record.tuning,
         "state": jax.tree.leaves(run.state),
     }
     header = {
@@ -60,7 +64,7 @@ def write(record: Record, path: Path) -> None:
         "format": FORMAT,
         "keeps": run.keeps,
         **{name: getattr(record, name) for name in _PLAIN},
-        **{name: _encoded(tree, arrays) for name, tree in contents.items()},
+        **{name: encoded(tree, arrays) for name, tree in contents.items()},
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
     path = path.resolve()
@@ -82,6 +86,8 @@ def read(path: Path) -> Record:
             arrays = dict(np.load(file, allow_pickle=False).items())
             header = json.loads(arrays["header"].tobytes())
             version = int(header["format"]) if header["library"] == "pdmpjax" else 0
+            if version == 1:
+                return _record(_from_format_1(header), arrays)
             if version == FORMAT:
                 return _record(header, arrays)
         except (*_UNREADABLE, *_MALFORMED, OSError):
@@ -89,7 +95,7 @@ def read(path: Path) -> Record:
     if version > FORMAT:
         raise ValueError(
             f"{path} has format {version}, from a newer pdmpjax than this one, which "
-            f"reads format {FORMAT}. Upgrade pdmpjax. The file is untouched."
+            f"reads formats up to {FORMAT}. Upgrade pdmpjax. The file is untouched."
         )
     raise ValueError(
         f"{path} is not a whole pdmpjax run: it is truncated or damaged, or another "
@@ -98,70 +104,40 @@ def read(path: Path) -> Record:
     )
 
 
+def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:
+    """The header of a file of format 1, as format 2 would have it."""
+    centre, scale, settings, spacing = header["tuning"]["list"]
+    frame = {"named": ["Frame", Frame._fields, [centre, scale]]}
+    counts = [["draws" if k == "ticks" else k, v] for k, v in header["counts"]["dict"]]
+    traits = {
+        "engine": "thinning",
+        "reason": "",
+        "doubts": [],
+        "preconditioned": header["identity"]["preconditioner"] != "None",
+    }
+    return header | {
+        "tuning": {"named": ["Tuning", Tuning._fields, [frame, settings, spacing]]},
+        "counts": {"dict": counts},
+        "traits": header["traits"] | traits,
+        "identity": header["identity"] | {format_1.MARK: True},
+    }
+
+
 def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     def part(name: str) -> Any:
-        return _decoded(header[name], arrays)
+        return decoded(header[name], arrays)
 
     leaves, tree = jax.tree.flatten(part("start"))
-    centre, scale, settings, spacing = part("tuning")
     counts = part("counts")
-    num_draws = counts.pop("ticks")
+    num_draws = counts.pop("draws")
     return Record(
         Collection(
             part("state"), part("positions"), header["keeps"], num_draws, counts
         ),
         Layout(tree, tuple(leaf.shape for leaf in leaves)),
         np.concatenate([leaf.ravel() for leaf in leaves]),
-        Tuning(Frame(centre, scale), settings, spacing),
+        decoded(header["tuning"], arrays, _TUNING_CLASSES),
         part("reported"),
         part("observed"),
         **{name: header[name] for name in _PLAIN},
     )
-
-
-def _encoded(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
-    """A pytree as JSON, with its leaves moved into `arrays`."""
-    if tree is None:
-        return None
-    if isinstance(tree, dict):
-        kind = "ordered" if isinstance(tree, OrderedDict) else "dict"
-        return {kind: [[_key(k), _encoded(v, arrays)] for k, v in tree.items()]}
-    if isinstance(tree, list | tuple):
-        items = [_encoded(item, arrays) for item in tree]
-        if hasattr(tree, "_fields"):
-            return {"named": [type(tree).__name__, tree._fields, items]}
-        return {"list" if isinstance(tree, list) else "tuple": items}
-    if jax.tree_util.all_leaves([tree]):
-        name = f"array_{len(arrays)}"
-        arrays[name] = np.asarray(tree)
-        return name
-    # A class cannot be stored without its code, so its leaves are kept by name.
-    named = jax.tree.leaves_with_path(tree)
-    keystr = jax.tree_util.keystr
-    leaves = OrderedDict((keystr(k, simple=True, separator="."), v) for k, v in named)
-    return _encoded(leaves, arrays)
-
-
-def _key(key: Any) -> Any:
-    if isinstance(key, tuple):
-        return list(map(_key, key))
-    key = key.item() if isinstance(key, np.generic) else key
-    return key if isinstance(key, str | int | float | None) else str(key)
-
-
-def _decoded(tree: Any, arrays: dict[str, np.ndarray]) -> Any:
-    if not isinstance(tree, dict):
-        return tree and arrays[tree]
-    ((kind, items),) = tree.items()
-    if kind in ("dict", "ordered"):
-        pairs = ((_hashable(k), _decoded(v, arrays)) for k, v in items)
-        return dict(pairs) if kind == "dict" else OrderedDict(pairs)
-    if kind == "named":
-        return namedtuple(*items[:2])(*(_decoded(item, arrays) for item in items[2]))
-    return {"list": list, "tuple": tuple}[kind](
-        _decoded(item, arrays) for item in items
-    )
-
-
-def _hashable(key: Any) -> Any:
-    return tuple(map(_hashable, key)) if isinstance(key, list) else key

@@ -30,6 +30,11 @@ class Sampler:
     reads_all_data: ClassVar[bool] = True
     is_local: ClassVar[bool] = False
 
+    @property
+    def has_adjusted_form(self) -> bool:
+        """Whether the adjusted engine's process is this one, in discrete steps."""
+        return False
+
     def process(self, potential: Potential) -> Process:
         """The process for this potential, which is in preconditioned coordinates."""
         raise NotImplementedError

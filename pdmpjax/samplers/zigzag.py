@@ -41,6 +41,11 @@ class ZigZag(Sampler):
         require_positive("speeds", self.speeds)
         require_positive("excess_rate", self.excess_rate, or_zero=True)
 
+    @property
+    def has_adjusted_form(self) -> bool:
+        unit_speed = isinstance(self.speeds, int | float) and self.speeds == 1
+        return type(self) is ZigZag and unit_speed and self.excess_rate is None
+
     def process(self, potential: Potential) -> Process:
         speeds = potential.per_coordinate(self.speeds, "speeds")
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from pdmpjax.program.compiled import Compiled
 from pdmpjax.targets import Model
-from pdmpjax.targets.potential import value_and_gradient
+from pdmpjax.targets.potential import differentiated
 
 # From points on the rows of an array to the potential and its gradient at each.
 Evaluate = Callable[[Any], tuple[Any, Any]]
@@ -19,7 +19,7 @@ class Evaluator:
     """One compilation serves any number of points."""
 
     def __init__(self, model: Model) -> None:
-        both = value_and_gradient(model.potential, model.start)
+        both = differentiated(model)
         shape = (max(1, min(256, 2**15 // model.start.size)), model.start.size)
         self._shape, self._dtype = shape, model.start.dtype
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,10 @@ from jax import Array
 from pdmpjax.arguments import flatten_like
 from pdmpjax.preconditioners import Affine
 from pdmpjax.program import REWRITES, Program, trace
+from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.model import Model
+
+_differentiated: WeakKeyDictionary[Model, Program] = WeakKeyDictionary()
 
 
 def value_and_gradient(function: Callable[[Array], Array], x: Array) -> Program:
@@ -28,6 +32,19 @@ def value_and_gradient(function: Callable[[Array], Array], x: Array) -> Program:
                 "JAX cannot differentiate the log density. Give the operation that "
                 f"stops it a derivative with jax.custom_jvp. JAX says: {reverse_error}"
             ) from reverse_error
+
+
+def differentiated(model: Model) -> Program:
+    """The model's potential and its gradient. Each model is traced for that once."""
+    if model not in _differentiated:
+        _differentiated[model] = value_and_gradient(model.potential, model.start)
+    return _differentiated[model]
+
+
+def gaps_in_frame(domain: Domain, frame: Affine, y: Array) -> Array:
+    """How far y is inside each wall, less what rounding could take away."""
+    extent = jnp.abs(jax.lax.stop_gradient(y)) + 1
+    return domain.gaps(frame.forward(y)) - domain.margins(frame.magnitude(extent))
 
 
 class Potential:
@@ -67,10 +84,8 @@ class Potential:
 
     def gaps(self, y: Array) -> Array:
         """How far y is inside each wall, less what rounding could take away."""
-        domain, frame = self.model.domain, self.frame
-        assert domain is not None
-        extent = jnp.abs(jax.lax.stop_gradient(y)) + 1
-        return domain.gaps(frame.forward(y)) - domain.margins(frame.magnitude(extent))
+        assert self.model.domain is not None
+        return gaps_in_frame(self.model.domain, self.frame, y)
 
     def per_coordinate(self, value: Any, name: str) -> Array:
         """A number, or a pytree like the position, as a flat vector."""

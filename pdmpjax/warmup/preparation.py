@@ -1,131 +1,281 @@
-"""From a design to warm chains: checks, compilation, the search and warm-up."""
+"""From a design to warm chains: the search, the choice of engine, and warm-up."""
 
 import contextlib
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from pdmpjax.bounds.automatic import TOO_LOOSE, Automatic, Certified, GivenUp
 from pdmpjax.diagnostics import estimators, reporting
 from pdmpjax.diagnostics.checks import Checker
+from pdmpjax.diagnostics.rounding import TOLERABLE_NOISE, potential_noise
 from pdmpjax.driver.chains import Chains
 from pdmpjax.driver.placement import in_background
 from pdmpjax.driver.progress import progress_bar
 from pdmpjax.driver.runner import Runner
-from pdmpjax.engines.base import Tuning
+from pdmpjax.engines import choice
+from pdmpjax.engines.adjusted.engine import AdjustedEngine
+from pdmpjax.engines.base import Engine, Tuning
 from pdmpjax.engines.runs import ENDLESS
-from pdmpjax.engines.thinning import processes
 from pdmpjax.engines.thinning.engine import ThinningEngine
-from pdmpjax.errors import SamplingError
-from pdmpjax.preconditioners import Frame
+from pdmpjax.errors import SamplingError, UnsupportedOperationError
+from pdmpjax.preconditioners import Frame, Preconditioner
+from pdmpjax.process import Bound
 from pdmpjax.targets.evaluator import Evaluator
-from pdmpjax.targets.model import require_finite_start
 from pdmpjax.warmup import search
+from pdmpjax.warmup.coordinates import first_preconditioner, linear_kind
 from pdmpjax.warmup.design import Design
-from pdmpjax.warmup.starts import dispersed, off_the_walls
-from pdmpjax.warmup.windows import warm_up
+from pdmpjax.warmup.starts import dispersed, finite_start
+from pdmpjax.warmup.windows import Warm, warm_up
 
-# Above this dimension a dense preconditioner costs more than it tends to save.
-_LARGEST_DENSE = 256
 _TRIAL_ITERATIONS = 2048
-_KINDS = ("auto", "dense", "diagonal", None)
 
 
-def preconditioner_kind(kind: Any, design: Design) -> str | None:
-    """ "dense", "diagonal" or None, from what the user asked for."""
-    if not isinstance(kind, str | None) or kind not in _KINDS:
-        raise ValueError(f"preconditioner must be one of {_KINDS}, not {kind!r:.60}.")
-    keeps_axes = design.sampler.keeps_axes(design.bound)
-    if kind == "dense" and keeps_axes:
-        raise ValueError(
-            "This sampler, or its bound, works along the target's own axes, which a "
-            'dense preconditioner would turn. Use preconditioner="diagonal".'
-        )
-    if kind != "auto":
-        return kind
-    small = design.model.layout.size <= _LARGEST_DENSE
-    return "dense" if small and not keeps_axes else "diagonal"
+class Prepared(NamedTuple):
+    """Warm chains, ready to draw.
 
+    Attributes:
+        positions: where each chain has got to.
+        reason: why this engine runs, in words.
+        doubts: what the user should be warned of, if these chains are kept.
+    """
 
-def chains_for(design: Design, tuning: Tuning) -> Chains:
-    """Chains for this tuning and, if the sampler refits, for any of its shape."""
-    dtype = design.model.start.dtype
-    frame = Frame(*(p if p is None else np.asarray(p, dtype) for p in tuning.frame))
-    sampler = design.sampler.prepared_for(design.model, frame)
-    # The host checks the draws themselves, which is more thorough.
-    engine = ThinningEngine(
-        design.model, sampler, design.bound, design.has_own_observers, False
-    )
-    chains = Chains(engine, tuning, design.observers, design.placement, design.patience)
-    reporting.warn_of_doubt(chains.doubt)
-    return chains
+    runner: Runner
+    tuning: Tuning
+    positions: np.ndarray
+    reason: str
+    doubts: list[str]
 
 
 def prepare(
-    design: Design,
-    kind: str | None,
-    entropy: list[int],
-    effort: float,
-    progress: bool | None,
-) -> tuple[Runner, Tuning, np.ndarray]:
-    """What draws, the tuning that it is to use, and where each chain has got to."""
-    model, sampler, size = design.model, design.sampler, design.model.layout.size
-    evaluate, rng = Evaluator(model), np.random.default_rng([*entropy, 2**17])
-    start = off_the_walls(model.domain, np.asarray(model.start, float))
-    values, gradients = evaluate(start[None])
-    require_finite_start(model, values[0], gradients[0])
+    design: Design, entropy: list[int], progress: bool | None, failure: str = ""
+) -> Prepared:
+    """Choose the engine and run warm-up.
 
-    plain = Frame(np.zeros(size), np.eye(size) if kind == "dense" else np.ones(size))
-    settings = processes.open_settings(sampler, model)
-    tuning = Tuning(plain, settings, sampler.time_scale(size) / 2)
+    If thinning has already been tried, `failure` says how it failed.
+    """
     with contextlib.closing(progress_bar(progress, "warm-up", None)) as bar:
-        # Chains that take any frame can compile while the search goes on.
-        chains = chains_for(design, tuning) if sampler.allows_refit else None
-        compiling = in_background(chains.compile if chains else lambda: None)
-        frames = search.search(model, evaluate, start, kind == "dense", rng)
-        starts = dispersed(model, evaluate, frames, design.placement.chains, rng)
-        frame = frames[0]
-        centre = None if model.target.has_atoms else frame.centre
-        tuning = tuning._replace(frame=Frame(centre, (frame if kind else plain).scale))
-        chains = chains or chains_for(design, tuning)
-        checker = Checker(model, evaluate)
-        estimators.load()  # This takes about as long as the compilation does.
-        compiling.result()
-        if _is_too_loose(chains, tuning, starts, entropy):
-            if not isinstance(design.bound, Automatic):
-                raise SamplingError(
-                    f"{TOO_LOOSE}. Use bound=pdmp.bounds.Estimated(), which is not "
-                    "proven, or a bound of your own."
-                )
-            chains = chains_for(replace(design, bound=GivenUp()), tuning)
-        runner = Runner(chains, checker, progress)
-        refit = sampler.allows_refit and kind is not None
-        warm = warm_up(
-            chains, checker, tuning, starts, entropy, refit, effort, bar.update
-        )
-    if not warm.settled:
-        reporting.warn(
+        preparation = _Preparation(design, entropy, bar.update)
+        trial = preparation.adjusted(failure) if failure else preparation.chosen()
+    doubts = [*trial.doubts]
+    if not trial.warm.settled:
+        doubts.append(
             "Warm-up did not settle: the chains kept finding new scales or mixed too "
             "slowly. The posterior may be improper, or have heavy tails or a funnel. "
             "Check the priors, reparameterise, or lengthen warm-up with warmup=4."
         )
-    return runner, warm.tuning, warm.positions
+    runner = Runner(trial.chains, preparation.checker, progress)
+    return Prepared(
+        runner, trial.warm.tuning, trial.warm.positions, trial.reason, doubts
+    )
+
+
+def engine_for(
+    design: Design, name: str, frame: Preconditioner, bound: Bound | None = None
+) -> Engine:
+    """The engine of this name. A sampler may set itself up for this one frame."""
+    model, request = design.model, design.request
+    if name == "adjusted":
+        return AdjustedEngine(model)
+    typed = jax.tree.map(lambda x: np.asarray(x, model.start.dtype), frame)
+    sampler = request.sampler.prepared_for(model, typed)
+    # The host checks the draws themselves, which is more thorough.
+    return ThinningEngine(
+        model, sampler, bound or request.bound, design.has_own_observers, False
+    )
+
+
+def chains_for(design: Design, engine: Engine, tuning: Tuning) -> Chains:
+    """Chains for any tuning of these shapes."""
+    return Chains(engine, tuning, design.observers, design.placement, design.patience)
+
+
+class _Trial(NamedTuple):
+    """One engine's warm-up."""
+
+    chains: Chains
+    warm: Warm
+    reason: str
+    doubts: list[str]
+
+
+class _Found(NamedTuple):
+    """What the search gave: the best Gaussian, and a start for each chain."""
+
+    frame: Frame
+    starts: np.ndarray
+
+
+class _Preparation:
+    """Warms up either engine, or both, from the same search."""
+
+    def __init__(self, design: Design, entropy: list[int], report: Callable) -> None:
+        self._design, self._entropy, self._report = design, entropy, report
+        self._evaluate = Evaluator(design.model)
+        self.checker = Checker(design.model, self._evaluate)
+        self._searches: dict[bool, _Found] = {}
+        rng = np.random.default_rng([*entropy, 2**19])
+        self._start = finite_start(
+            design.model, self._evaluate, rng if design.may_move_start else None
+        )
+
+    def chosen(self) -> _Trial:
+        """The warm-up of the engine that is to draw."""
+        design, request = self._design, self._design.request
+        if request.needs_thinning:
+            return self.thinning(request.needs_thinning)
+        if request.engine == "adjusted":
+            return self.adjusted('engine="adjusted" was asked for')
+        if design.preconditioner == "hierarchical":
+            return self.adjusted("the hierarchical preconditioner needs it")
+        verdict = choice.from_graph(design.model, request)
+        if verdict.engine == "adjusted" and not self._is_noisy("adjusted"):
+            return self.adjusted(verdict.reason)
+        noisy = self._is_noisy("thinning")
+        reason = choice.TOO_FEW_DIGITS if noisy else verdict.reason
+        try:
+            thinned = self.thinning(reason, strict=True)
+        except _Unfit as error:
+            return self.adjusted(str(error))
+        if noisy or request.has_own_sampler:
+            return thinned
+        return self._cheaper(thinned, verdict)
+
+    def _cheaper(self, thinned: _Trial, verdict: choice.Verdict) -> _Trial:
+        """Thinning, unless counts show the adjusted engine to be clearly cheaper."""
+        assert verdict.costs is not None
+        iterations = thinned.warm.gradients_per_draw
+        if verdict.costs.ratio(iterations) <= choice.ABOUT_AS_FAST:
+            return thinned
+        adjusted = self.adjusted("")
+        ratio = verdict.costs.ratio(iterations, adjusted.warm.gradients_per_draw)
+        if ratio <= choice.ABOUT_AS_FAST or not adjusted.warm.settled:
+            return thinned
+        reason = f"by warm-up's counts, thinning would cost {ratio:.2g} times as much"
+        return adjusted._replace(reason=reason)
+
+    def adjusted(self, reason: str) -> _Trial:
+        """Warm up the adjusted engine."""
+        chains, tuning, starts = self._compiled("adjusted")
+        doubts = []
+        if self._is_noisy("adjusted"):
+            doubts.append(
+                f"Rounding leaves an error of about {self._noise('adjusted'):.2g} in "
+                "the log density, which is too much for the Metropolis correction, so "
+                "the draws may be biased. Drop large constant terms, or use float64: "
+                'jax.config.update("jax_enable_x64", True).'
+            )
+        return _Trial(chains, self._warmed(chains, tuning, starts), reason, doubts)
+
+    def thinning(self, reason: str, strict: bool = False) -> _Trial:
+        """Warm up thinning. If `strict`, any fault that the other engine has not is
+        raised as `_Unfit`."""
+        try:
+            chains, tuning, starts = self._compiled("thinning", strict)
+            if _is_too_loose(chains, tuning, starts, self._entropy):
+                chains = self._without_proof(tuning, strict)
+            if chains.doubt:
+                reporting.warn_of_doubt(chains.doubt)
+            warm = self._warmed(chains, tuning, starts)
+        except (SamplingError, UnsupportedOperationError) as error:
+            if strict and (why := choice.reason_to_leave(error)):
+                raise _Unfit(why) from error
+            raise
+        if strict and not warm.settled:
+            raise _Unfit("thinning's warm-up did not settle")
+        return _Trial(chains, warm, reason, [])
+
+    def _without_proof(self, tuning: Tuning, strict: bool) -> Chains:
+        if strict:
+            raise _Unfit("the proven bound on the event rate was far too loose")
+        if not isinstance(self._design.request.bound, Automatic):
+            raise SamplingError(
+                f"{TOO_LOOSE}. Use bound=pdmp.bounds.Estimated(), which is not proven, "
+                "or a bound of your own."
+            )
+        engine = engine_for(self._design, "thinning", tuning.frame, GivenUp())
+        return chains_for(self._design, engine, tuning)
+
+    def _compiled(
+        self, name: str, strict: bool = False
+    ) -> tuple[Chains, Tuning, np.ndarray]:
+        """An engine's chains, its first tuning, and the starts."""
+        design = self._design
+        # Chains that take any frame can compile while the search goes on.
+        early = name == "adjusted" or design.request.sampler.allows_refit
+        found = None if early else self._found(name).frame
+        frame = first_preconditioner(design, name, found)
+        engine = engine_for(design, name, frame)
+        chains = chains_for(design, engine, engine.initial_tuning(frame))
+        if strict and not chains.certified:
+            raise _Unfit(chains.doubt.partition(", so ")[0])
+        compiling = in_background(chains.compile)
+        found, starts = self._found(name)
+        estimators.load()  # This takes about as long as the compilation does.
+        compiling.result()
+        return (
+            chains,
+            engine.initial_tuning(first_preconditioner(design, name, found)),
+            starts,
+        )
+
+    def _found(self, name: str) -> _Found:
+        model, dense = self._design.model, linear_kind(self._design, name) == "dense"
+        if dense not in self._searches:
+            rng = np.random.default_rng([*self._entropy, 2**17])
+            frames = search.search(model, self._evaluate, self._start, dense, rng)
+            count = self._design.placement.chains
+            starts = dispersed(model, self._evaluate, frames, count, rng)
+            self._searches[dense] = _Found(frames[0], starts)
+        return self._searches[dense]
+
+    def _noise(self, name: str) -> float:
+        dtype = self._design.model.start.dtype
+        if dtype == np.float64:
+            return 0.0
+        if self.checker.noise is None:
+            frame = self._found(name).frame
+            self.checker.noise = potential_noise(self._evaluate, frame, dtype)
+        return self.checker.noise
+
+    def _is_noisy(self, name: str) -> bool:
+        return self._noise(name) > TOLERABLE_NOISE
+
+    def _warmed(self, chains: Chains, tuning: Tuning, starts: np.ndarray) -> Warm:
+        design = self._design
+        refit = chains.engine.sampler.allows_refit and design.preconditioner is not None
+        return warm_up(
+            chains,
+            self.checker,
+            tuning,
+            starts,
+            self._entropy,
+            refit,
+            design.effort,
+            self._report,
+        )
+
+
+class _Unfit(Exception):
+    """Thinning cannot have this model. The message says why."""
 
 
 def _is_too_loose(
     chains: Chains, tuning: Tuning, starts: np.ndarray, entropy: list[int]
 ) -> bool:
     """Whether a short trial has hardly any events, and yet gets nowhere."""
-    design: Any = chains.engine
-    plain = design.bound in (Automatic(), Certified()) and chains.certified
+    engine = chains.engine
+    assert isinstance(engine, ThinningEngine)
+    plain = engine.bound in (Automatic(), Certified()) and chains.certified
     # A local loop counts its blocks otherwise, and starts with ones too short to tell.
-    if not (plain and design.sampler.reads_all_data) or design.sampler.is_local:
+    if not (plain and engine.sampler.reads_all_data) or engine.sampler.is_local:
         return False
     state = chains.start(tuning, [*entropy, 2**18], starts, 1, ENDLESS)
     blocks = _TRIAL_ITERATIONS // chains.block
-    events: Any = 0
+    events = np.zeros(len(starts), int)
     for latest, tally in chains.rounds(tuning, state, blocks, steady=True):
-        state, events = latest, events + tally.events
+        state, events = latest, events + np.asarray(tally.events)
     stuck = state.run.active & (events < _TRIAL_ITERATIONS / 500)
     return bool(stuck.mean() > 0.5 and not state.status.any())

@@ -24,6 +24,8 @@ _STAGES = (6, 12, 25, 50, 100, 100, 200, 200, 400, 400)
 _DEAR = 300_000
 # A mode whose log weight is this far below the best one's gets no chain.
 _NEGLIGIBLE = 6
+# More than the log of any ratio of two floating-point numbers.
+_LOG_RANGE = 1500
 
 
 def search(
@@ -62,6 +64,7 @@ class _Climber:
     ) -> None:
         self._evaluate, self._dense, self._rng = evaluate, dense, rng
         self._descent = Descent(model.layout.size, model.start.dtype)
+        self._resolution = 16 * float(np.finfo(model.start.dtype).eps)
         probes = rng.normal(size=(8 if model.cost < _DEAR else 3, model.layout.size))
         self._probes = np.concatenate([probes, -probes])
 
@@ -77,6 +80,8 @@ class _Climber:
             scale = gaussian_fit.laplace(evaluate, x, scales) if self._dense else scales
             frame = Frame(x, scale)
             fit = _fit(evaluate, frame, self._probes)
+            # Deep in a funnel the probes round to one point, and flatter the fit.
+            fit -= _LOG_RANGE * np.sum(scales < self._resolution * np.abs(x))
             if best is None or fit > best.fit - 0.5:
                 best = _Basin(frame, max(fit, best.fit if best else fit))
             # The potential's own spread grows with the dimension.

@@ -6,6 +6,10 @@ from pdmpjax.preconditioners import Frame
 from pdmpjax.targets import Model
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.evaluator import Evaluate
+from pdmpjax.targets.model import require_finite_start
+
+# Random starts lie within 2 of the default, as NumPyro's do, or else nearer or further.
+_RADII, _TRIES = (2, 2, 2, 2, 0.1, 5, 20), 25
 
 
 def off_the_walls(domain: Domain | None, x: np.ndarray) -> np.ndarray:
@@ -47,3 +51,20 @@ def dispersed(
             break
         steps[~good] /= 2
     return centres + steps
+
+
+def finite_start(
+    model: Model, evaluate: Evaluate, rng: np.random.Generator | None
+) -> np.ndarray:
+    """The model's start or, given `rng`, a random one if the density is not finite."""
+    start = off_the_walls(model.domain, np.asarray(model.start, float))
+    values, gradients = evaluate(start[None])
+    if rng is not None and not np.isfinite(values[0] + gradients.sum()):
+        for radius in _RADII:
+            points = start + rng.uniform(-radius, radius, (_TRIES, len(start)))
+            found, slopes = evaluate(points)
+            usable = np.isfinite(found + slopes.sum(axis=1))
+            if usable.any():
+                return points[np.argmin(np.where(usable, found, np.inf))]
+    require_finite_start(model, values[0], gradients[0])
+    return start

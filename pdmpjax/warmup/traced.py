@@ -1,6 +1,5 @@
-"""Chains that warm up inside `jit`: the windows of `sample`, on a fixed schedule."""
+"""Warm-up inside `jit`: the same adaptation as on the host, with no repeated window."""
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,20 +7,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdmpjax.api.subject import PATIENCE, Subject
 from pdmpjax.arguments import Layout
 from pdmpjax.diagnostics import reporting
-from pdmpjax.engines.runs import ENDLESS, Pace, begin
+from pdmpjax.engines.base import Engine, Tuning, stats_of_run
+from pdmpjax.engines.runs import ENDLESS, PATIENCE, Pace, begin
 from pdmpjax.preconditioners import Frame
-from pdmpjax.process import Stats, Status
+from pdmpjax.process import Status
 from pdmpjax.program.compiled import run_compiled
 from pdmpjax.program.fusion import on_cpu
 from pdmpjax.targets.mode import find_mode
+from pdmpjax.targets.potential import differentiated
+from pdmpjax.warmup import adaptation
 
-_LARGEST_DENSE = 128
+# A scan needs windows of one length.
 _WINDOW_DRAWS = 100
+COLD_WINDOWS = 5
 # Carried chains forget the last parameters over this many draws.
 _SETTLING_DRAWS = 10
+# No host can stop a hopeless run, so the spacing keeps within these factors.
+_SPACINGS = 0.1, 50
 
 
 @jax.tree_util.register_dataclass
@@ -30,10 +34,10 @@ class WarmChains:
     """Chains as one call of `expectation` leaves them. A pytree, to pass as `init`."""
 
     flat_positions: Array
-    frame: Frame
-    spacing: Array
+    tuning: Tuning
     stats: Any
     layout: Layout = field(metadata={"static": True})
+    engine: str = field(metadata={"static": True})
 
     @property
     def position(self) -> Any:
@@ -41,11 +45,11 @@ class WarmChains:
         return self.layout.unflatten(self.flat_positions)
 
 
-def cold_chains(subject: Subject, key: Array, count: int) -> WarmChains:
+def cold_chains(engine: Engine, key: Array, count: int, dense: bool) -> WarmChains:
     """Chains near the mode, with scales from the gradient's response to small steps."""
-    assert subject.model is not None
-    size, dtype = subject.layout.size, subject.start.dtype
-    gradient = jax.vmap(jax.grad(subject.model.potential))
+    model = engine.model
+    size, dtype = model.layout.size, model.start.dtype
+    gradient = _gradients(engine)
     probe_key, start_key = jax.random.split(key)
 
     def equilibrated(x: Array) -> Array:
@@ -59,81 +63,79 @@ def cold_chains(subject: Subject, key: Array, count: int) -> WarmChains:
         return lax.scan(step, jnp.full(size, 1e-2, dtype), signs)[0]
 
     def evidence(x: Array, scales: Array) -> Array:
-        fit = jnp.sum(jnp.log(scales)) - subject.model.potential(x)  # type: ignore[union-attr]
+        fit = jnp.sum(jnp.log(scales)) - model.potential(x)
         return jnp.where(jnp.isfinite(fit), fit, -jnp.inf)
 
     # A hierarchical model's mode lies in a funnel's neck, where the start fits better.
-    points = jnp.stack(
-        [subject.start, find_mode(subject.model.potential, subject.start)]
-    )
+    points = jnp.stack([model.start, find_mode(model.potential, model.start)])
     scales = lax.map(equilibrated, points)
     best = jnp.argmax(jax.vmap(evidence)(points, scales))
     x, scales = points[best], scales[best]
     starts = x + scales * jax.random.normal(start_key, (count, size), dtype) / 4
     starts = jnp.where(
-        jnp.isfinite(jax.vmap(subject.model.potential)(starts))[:, None], starts, x
+        jnp.isfinite(jax.vmap(model.potential)(starts))[:, None], starts, x
     )
-    frame = Frame(
-        x, jnp.diag(scales) if subject.may_be_dense(_LARGEST_DENSE) else scales
-    )
-    spacing = jnp.asarray(subject.sampler.time_scale(size) / 2, dtype)
-    return WarmChains(starts, frame, spacing, None, subject.layout)
+    tuning = engine.initial_tuning(Frame(x, jnp.diag(scales) if dense else scales))
+    return WarmChains(starts, _typed(tuning, dtype), None, model.layout, engine.name)
 
 
 def run_chains(
-    subject: Subject, key: Array, chains: WarmChains, draws: int, windows: int
-) -> tuple[Array, WarmChains]:
-    """Draws after so many windows of warm-up, and chains that are tuned on them."""
-    assert subject.model is not None
-    gradient = jax.vmap(jax.grad(subject.model.potential))
+    engine: Engine, key: Array, chains: WarmChains, draws: int, windows: int
+) -> tuple[Array, WarmChains, Any]:
+    """Draws after so many windows of warm-up, chains tuned on them, and the counts."""
     count, size = chains.flat_positions.shape
     rows = max(_WINDOW_DRAWS, draws + _SETTLING_DRAWS)
-    usual = subject.sampler.time_scale(size) / 2
+    usual = engine.initial_tuning(chains.tuning.frame).spacing
 
-    def window(carry: tuple, step: tuple[Array, Array]) -> tuple[tuple, None]:
-        (x, frame, spacing, failed, *_), (key, num_draws) = carry, step
+    def window(carry: tuple, step: tuple[Array, Array, Array]) -> tuple[tuple, None]:
+        (x, tuning, failed), (key, length, is_first) = carry, step
+        frame = tuning.frame
 
-        def one(key: Array, y: Array, failed: Array) -> tuple[Array, Stats]:
-            loop = subject.loop(frame)
+        def one(key: Array, y: Array, failed: Array) -> tuple[Array, Any, Any]:
+            loop = engine.loop(tuning)
             reporting.warn_of_doubt(loop.doubt)
             first, second = jax.random.split(key)
             particle = loop.start(first, y)._replace(status=failed)
-            run = begin(second, particle, spacing, num_draws)
-            pace = Pace(spacing, ENDLESS, PATIENCE)
+            run = begin(second, particle, tuning.spacing, length)
+            pace = Pace(tuning.spacing, ENDLESS, PATIENCE)
             run, tally, _ = loop.advance(run, pace, rows + loop.draws_per_block)
-            visited = frame.forward(tally.draws[:_WINDOW_DRAWS:8])
-            return tally.draws[:rows], subject.stats(loop, run, tally, visited)
+            found = engine.in_target(frame, tally.draws[:rows])
+            stats = stats_of_run(engine, loop, run, tally, found[:_WINDOW_DRAWS:8])
+            return found, stats, tally.counts
 
         each = jax.random.split(key, count), frame.inverse(x), failed
         if on_cpu():
-            y, stats = lax.map(
+            found, stats, counts = lax.map(
                 lambda chain: run_compiled(one, *chain, guard=list), each
             )
         else:
-            y, stats = jax.vmap(one)(*each)
-        end = frame.forward(y[:, num_draws - 1])
+            found, stats, counts = jax.vmap(one)(*each)
         recent = lax.dynamic_slice_in_dim(
-            y, num_draws - _WINDOW_DRAWS, _WINDOW_DRAWS, 1
+            found, length - _WINDOW_DRAWS, _WINDOW_DRAWS, 1
         )
         flat = recent.reshape(-1, size)
-        new_frame = frame.fit_within(flat, frame.pull(gradient(frame.forward(flat))))
-        spacing = jnp.clip(spacing * _slowness(recent), usual / 2, 50 * usual)
-        return (end, new_frame, spacing, stats.status, frame.forward(y), stats), None
+        fit = adaptation.refitted(engine, frame, flat, _gradients(engine)(flat))
+        # No window is the last, since carried chains go on learning from call to call.
+        place = is_first, False
+        new, _ = adaptation.retuned(engine, tuning, fit, recent, counts, place, _share)
+        new = new._replace(
+            spacing=jnp.clip(new.spacing, *(usual * f for f in _SPACINGS))
+        )
+        new = _typed(new, x.dtype)
+        return (found[:, length - 1], new, stats.status, found, stats, counts), None
 
-    keys = jax.random.split(key, windows + 1)
-    num_draws = jnp.array([_WINDOW_DRAWS] * windows + [rows], jnp.int32)
-    first: tuple[Any, ...] = (
-        chains.flat_positions,
-        chains.frame,
-        chains.spacing,
-        jnp.zeros(count, jnp.int32),
+    steps = (
+        jax.random.split(key, windows + 1),
+        jnp.array([_WINDOW_DRAWS] * windows + [rows], jnp.int32),
+        (jnp.arange(windows + 1) == 0) & (windows > 0),
     )
+    first: tuple = chains.flat_positions, chains.tuning, jnp.zeros(count, jnp.int32)
     # One trace of the window serves both for its shapes and for the loop.
     window = jax.jit(window)  # type: ignore[assignment]
-    shapes = jax.eval_shape(window, first, (keys[0], num_draws[0]))[0][4:]
+    shapes = jax.eval_shape(window, first, tuple(part[0] for part in steps))[0][3:]
     blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    (x, frame, spacing, _, found, stats), _ = lax.scan(
-        lambda carry, step: window(carry[:4], step), (*first, *blank), (keys, num_draws)
+    (x, tuning, _, found, stats, counts), _ = lax.scan(
+        lambda carry, step: window(carry[:3], step), (*first, *blank), steps
     )
     # Under `jit` no warning can be given, so an R-hat above about 1.5 is a failure.
     halves = found[:, -2 * (rows // 2) :].reshape(2 * count, -1, size)
@@ -142,13 +144,21 @@ def run_chains(
         apart & (stats.status == 0), Status.NOT_MIXED.value, stats.status
     )
     stats = replace(stats, status=status)
-    return found[:, -draws:], WarmChains(x, frame, spacing, stats, chains.layout)
+    warm = WarmChains(x, tuning, stats, chains.layout, engine.name)
+    return found[:, -draws:], warm, counts
 
 
-def _slowness(y: Array) -> Array:
-    """The factor on the spacing that takes the worst autocorrelation to a third."""
-    centred = y - y.mean(axis=(0, 1))
-    both = jnp.concatenate([centred, centred**2 - jnp.mean(centred**2, (0, 1))], -1)
-    lagged = jnp.mean(both[:, 1:] * both[:, :-1], (0, 1)) / jnp.mean(both**2, (0, 1))
-    worst = jnp.clip(jnp.nanmax(lagged), 0.05, 0.99)
-    return jnp.clip(math.log(0.35) / jnp.log(worst), 0.7, 2)
+def _gradients(engine: Engine) -> Any:
+    both = differentiated(engine.model)
+    return jax.vmap(lambda x: both(x)[1])
+
+
+def _typed(tuning: Tuning, dtype: Any) -> Tuning:
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype), tuning)
+
+
+def _share(centred: Array) -> Array:
+    """The least ESS per draw, assuming exponential autocorrelation."""
+    lagged = jnp.mean(centred[:, 1:] * centred[:, :-1], (0, 1))
+    worst = jnp.clip(jnp.nanmax(lagged / jnp.mean(centred**2, (0, 1))), 0.05, 0.99)
+    return (1 - worst) / (1 + worst)

@@ -1,22 +1,16 @@
 """Thinning as an `Engine`."""
 
-import math
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array
-
-from pdmpjax.arguments import namespace_of
-from pdmpjax.engines.base import Loop, Tuning, Window
+from pdmpjax.arguments import is_traced, namespace_of
+from pdmpjax.engines.base import Loop, Tuning, Window, spacing_factor
 from pdmpjax.engines.thinning import processes
 from pdmpjax.preconditioners import Preconditioner
 from pdmpjax.process import Bound
 from pdmpjax.samplers import Sampler
 from pdmpjax.targets import Model
-
-# The worst ESS per draw at which the spacing aims.
-_AIM = 0.55
 
 
 @dataclass(frozen=True)
@@ -57,9 +51,7 @@ class ThinningEngine:
     def tune(self, tuning: Tuning, window: Window) -> tuple[Tuning, Any]:
         means, variances = window.mean_share, window.variance_share
         xp = namespace_of(tuning, window)
-        share = xp.minimum(xp.minimum(means, variances), 0.9)
-        # For an exponential autocorrelation the share is tanh(spacing / time scale).
-        factor = xp.clip(math.atanh(_AIM) / _atanh(share), 0.5, 4)
+        factor = spacing_factor(window, least=0.5)
         # The first window is too short to tell a share of a half from a quarter.
         factor = xp.where(window.is_first, xp.maximum(1.0, factor / 2), factor)
         # A window that moved the preconditioner this far says little about the next.
@@ -76,6 +68,8 @@ class ThinningEngine:
         spacing = tuning.spacing * xp.where(close, factor, 1)
         return Tuning(tuning.frame, settings, spacing), settled
 
+    def in_target(self, frame: Any, draws: Any) -> Any:
+        return frame.forward(draws) if is_traced(draws) else frame.forward_rows(draws)
 
-def _atanh(share: Any) -> Any:
-    return jnp.arctanh(share) if isinstance(share, Array) else math.atanh(share)
+    def warnings(self, tuning: Tuning, counts: Mapping[str, Any]) -> list[str]:
+        return []

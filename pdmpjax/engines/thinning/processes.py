@@ -7,7 +7,6 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from pdmpjax.bounds import Automatic
 from pdmpjax.bounds.local import local_limiter, require_local
 from pdmpjax.engines.base import Loop
 from pdmpjax.engines.local.loop import LocalLoop
@@ -23,22 +22,12 @@ from pdmpjax.samplers import Sampler
 from pdmpjax.targets import Model, Potential
 
 
-def as_bound(bound: Any, sampler: Sampler | None = None) -> Bound:
-    """The user's bound, or the automatic one."""
-    if bound is not None and not isinstance(bound, Bound):
-        raise TypeError(
-            "bound must be None or one from pdmp.bounds, such as "
-            f"pdmp.bounds.Certified(), not {bound!r:.60}."
-        )
-    if sampler is not None and bound is not None:
-        sampler.check_bound(bound)
-    return bound or Automatic()
-
-
 def open_settings(sampler: Sampler, model: Model) -> dict[str, float]:
     """The sampler's fields that the user left open, with their starting values."""
     values = sampler.tunable_settings(model.layout.size, model.domain is not None)
-    return {name: v for name, v in values.items() if getattr(sampler, name) is None}
+    return {
+        name: float(v) for name, v in values.items() if getattr(sampler, name) is None
+    }
 
 
 def sampler_process(

@@ -1,0 +1,58 @@
+"""The record with which sampling begins, once warm-up is over."""
+
+import math
+from typing import NamedTuple
+
+from pdmpjax.bounds.automatic import GivenUp
+from pdmpjax.driver.collection import Collection
+from pdmpjax.driver.record import Record
+from pdmpjax.driver.stopping import Stop
+from pdmpjax.engines.runs import ENDLESS
+from pdmpjax.warmup.design import Design
+from pdmpjax.warmup.preparation import Prepared
+
+
+class Goal(NamedTuple):
+    """The draws that the user wants: how many, how far apart, and whether kept."""
+
+    num_draws: int | None
+    spacing: float | None
+    stop: Stop | None
+    keep_draws: bool
+
+
+def first_record(
+    design: Design,
+    prepared: Prepared,
+    goal: Goal,
+    entropy: list[int],
+    identity: dict[str, str],
+) -> Record:
+    """A record of warm chains that have made no draw yet."""
+    chains, tuning, model = prepared.runner.chains, prepared.tuning, design.model
+    wanted, stop = goal.num_draws, goal.stop
+    if goal.spacing is not None:
+        tuning = tuning._replace(spacing=goal.spacing)
+    if stop is not None and stop.time is not None:
+        count = math.ceil(stop.time / tuning.spacing)
+        if wanted is None or count <= wanted:
+            wanted, tuning = count, tuning._replace(spacing=stop.time / count)
+    events = ENDLESS if stop is None or stop.events is None else int(stop.events)
+    tuning, starts = chains.typed(tuning), prepared.positions
+    state = chains.start(tuning, [*entropy, 2**16], starts, wanted or ENDLESS, events)
+    traits = {
+        "engine": chains.engine.name,
+        "reason": prepared.reason,
+        "doubts": prepared.doubts,
+        "preconditioned": design.preconditioner is not None,
+        "certified": chains.certified,
+        "epochs_per_iteration": chains.engine.sampler.epochs_per_iteration(model),
+        "inclusion": model.target.has_atoms,
+        "watches_ess": stop is not None and stop.ess is not None,
+        "gave_up_proof": isinstance(getattr(chains.engine, "bound", None), GivenUp),
+    }
+    run = Collection.empty(state, wanted or 1024, goal.keep_draws)
+    start = starts[0].astype(model.start.dtype)
+    return Record(
+        run, model.layout, start, tuning, None, None, traits, identity, wanted
+    )

@@ -1,0 +1,1 @@
+"""Zig-Zag by splitting, made exact by a Metropolis correction."""

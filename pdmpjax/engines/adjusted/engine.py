@@ -1,0 +1,138 @@
+"""The adjusted engine as an `Engine`: its tuning, its cost and its warnings."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pdmpjax.arguments import namespace_of
+from pdmpjax.engines.adjusted.loop import AdjustedLoop
+from pdmpjax.engines.adjusted.timing import MOST_LEGS, timing_for
+from pdmpjax.engines.base import AIM, Loop, Tuning, Window, spacing_factor
+from pdmpjax.preconditioners import Preconditioner
+from pdmpjax.samplers import Sampler, ZigZag
+from pdmpjax.targets import Model
+
+# The share of first tries that the step size aims to have accepted.
+_ACCEPTANCE = 0.8
+# Near a normal density any step is accepted, but a longer one flips too often.
+_LARGEST_STEP = 0.8
+_FIRST_STEP = 0.5
+# How long a budget lasts, in process time. A short life evens out the variances of a
+# normal density, and a long one lets a coordinate ride out noise in its gradient.
+_BUDGET_LIFE = 1.0
+_MOST_STEPS = 32
+# A draw may cost this many steps, even if that leaves it correlated. Windows that
+# still learn the coordinates get fewer, since better coordinates help more than steps.
+_MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW = 2048, 96
+# Those windows also make do with this ESS per draw.
+_EARLY_AIM = 0.35
+# Stalls in fewer than this share of the transitions hold too little of the mass.
+_STALLED_SHARE = 1e-4
+
+
+@dataclass(frozen=True)
+class AdjustedEngine:
+    """Runs Zig-Zag in discrete steps, and corrects their error by the Metropolis rule.
+
+    Attributes:
+        block: the most legs whose random numbers are drawn together.
+    """
+
+    model: Model
+    block: int = 128
+
+    name = "adjusted"
+    sees_density = True
+
+    @property
+    def sampler(self) -> Sampler:
+        return ZigZag()
+
+    def initial_tuning(self, frame: Preconditioner) -> Tuning:
+        return tuning_for(frame, _FIRST_STEP, 12 * _FIRST_STEP)
+
+    def loop(self, tuning: Tuning, counts_events: bool = False) -> Loop:
+        return AdjustedLoop(self.model, tuning, self.block)
+
+    def in_target(self, frame: Any, draws: np.ndarray) -> np.ndarray:
+        return draws
+
+    def tune(self, tuning: Tuning, window: Window) -> tuple[Tuning, Any]:
+        xp, counts = namespace_of(tuning, window), window.counts
+        accepted = counts["first_tries_accepted"] + 1
+        odds = (counts["transitions"] + 2 - accepted) / accepted
+        # The error of a trajectory grows with the square of the step.
+        change = xp.clip(xp.sqrt((1 / _ACCEPTANCE - 1) / odds), 0.2, 2)
+        used = timing_for(tuning.settings, tuning.spacing).step_size
+        step = xp.minimum(used * change, _LARGEST_STEP)
+
+        factor = spacing_factor(window, 0.25, xp.where(window.is_last, AIM, _EARLY_AIM))
+        # A window that moved the preconditioner this far says little about the next.
+        close = ~xp.asarray(window.moved > 1)
+        spacing = tuning.spacing * xp.where(close, factor, xp.minimum(factor, 1))
+        most = xp.where(
+            window.is_last, _MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW
+        )
+        steady_spacing = (factor > 0.4) & (factor < 3.5)
+        steady_spacing |= ~xp.asarray(window.is_last) | (
+            tuning.spacing > most * step / 2
+        )
+        settled = close & (xp.abs(xp.log(step / used)) < math.log(1.6)) & steady_spacing
+        spacing = xp.minimum(
+            xp.maximum(spacing, xp.where(window.is_last, 2 * step, 5)), most * step
+        )
+        return tuning_for(tuning.frame, step, spacing), settled
+
+    def warnings(self, tuning: Tuning, counts: Mapping[str, Any]) -> list[str]:
+        stalls, transitions = (np.sum(counts[n]) for n in ("stalls", "transitions"))
+        found = []
+        if stalls > _STALLED_SHARE * transitions:
+            place = np.sum(counts["stall_offsets"], axis=0) / stalls
+            found.append(
+                f"The chains stalled in {stalls} of {transitions} transitions, "
+                f"{self._whereabouts(tuning.frame, place)}. Trajectories were rejected "
+                "there again and again, even at a far smaller step. As with "
+                "divergences in NUTS, the draws may miss part of that region, such as "
+                "the neck of a funnel or a pole where the density is unbounded. "
+                "Reparameterise it (a non-centred hierarchy, the logarithm of a "
+                "positive parameter), or use float64."
+            )
+        if overflows := np.sum(counts["overflows"]):
+            found.append(
+                f"The log density was +inf at {overflows} proposals, which were "
+                "rejected as if it were -inf. The draws are wrong if that overflow "
+                "hides real mass. Work on the log scale (logsumexp, softplus) or use "
+                "float64."
+            )
+        return found
+
+    def _whereabouts(self, frame: Preconditioner, offsets: np.ndarray) -> str:
+        """A place, by the coordinates in which it lies furthest from the centre."""
+        distances = np.abs(offsets) / frame.marginal_scales()
+        order = np.argsort(-distances)[:3]
+        named = order[distances[order] >= distances[order[0]] / 2]
+        labels, place = self.model.layout.labels(), frame.centre + offsets
+        values = " and ".join(f"{labels[i]} = {place[i]:.3g}" for i in named)
+        unconstrained = self.model.target.report is not None
+        return f"around {values}" + " on the unconstrained scale" * unconstrained
+
+
+def tuning_for(frame: Any, step_size: Any, spacing: Any) -> Tuning:
+    """A tuning of this step size, whose spacing is a whole number of trajectories."""
+    xp = namespace_of(step_size, spacing)
+    steps = xp.maximum(xp.round(spacing / step_size), 1)
+    per_leg = xp.clip(
+        xp.round(_BUDGET_LIFE / step_size), 1, xp.minimum(steps, _MOST_STEPS)
+    )
+    longest = per_leg * xp.clip(xp.floor(_MOST_STEPS / per_leg), 1, MOST_LEGS)
+    transitions = xp.ceil(steps / longest)
+    legs = xp.maximum(xp.round(steps / (transitions * per_leg)), 1)
+    settings = {
+        "step_size": step_size,
+        "num_steps": legs * per_leg,
+        "steps_per_leg": per_leg,
+    }
+    return Tuning(frame, settings, transitions * legs * per_leg * step_size)

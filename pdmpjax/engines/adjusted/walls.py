@@ -1,0 +1,42 @@
+"""A drift that reflects off the target's declared limits, as a billiard ball does."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pdmpjax.engines.adjusted.splitting import Drift
+from pdmpjax.preconditioners import Affine
+from pdmpjax.process import LinearFlow
+from pdmpjax.samplers.base import reflected
+from pdmpjax.targets.domain import Domain
+from pdmpjax.targets.potential import gaps_in_frame
+
+
+def billiard_drift(domain: Domain, frame: Affine) -> Drift:
+    """The drift. It needs a law of velocities that is the same in every direction."""
+
+    def gaps(y: Array) -> Array:
+        return gaps_in_frame(domain, frame, y)
+
+    def drift(y: Array, v: Array, time: Array) -> tuple[Array, Array]:
+        def to_next_wall(carry: Any) -> Any:
+            count, y, v, left = carry
+            times = LinearFlow().times_to_walls(gaps, y, v)
+            wall, arrival = jnp.argmin(times), jnp.min(times)
+            pull_back = jax.vjp(gaps, y)[1]
+            (normal,) = pull_back((jnp.arange(len(times)) == wall).astype(y.dtype))
+            hits = arrival < left
+            moved = jnp.where(hits, arrival, left)
+            turned = jnp.where(hits, reflected(v, normal), v)
+            return count + 1, y + moved * v, turned, left - moved
+
+        # The way back has as many reflections, so giving up on both is reversible.
+        most = 64 + 8 * y.size
+        _, y, v, left = lax.while_loop(
+            lambda c: (c[3] > 0) & (c[0] < most), to_next_wall, (0, y, v, time)
+        )
+        return jnp.where(left > 0, jnp.nan, y), v
+
+    return drift

@@ -1,0 +1,147 @@
+"""The map by which hubs set the location and scale of every other coordinate.
+
+Given the standardised hubs u, a coordinate has the precision `r² + q`. The part `r²`
+varies with the hubs, as a prior's does, and `q` is fixed, as the data's is:
+
+    r = exp(log_root + u @ root_slopes)
+    x = offset + (r² (level + u @ level_slopes) + r pull) / (r² + q) + z / √(r² + q)
+
+This is exact for a normal effect with normal data, far into a funnel's neck. With q = 0
+the log of the scale is linear in the hubs. The hubs themselves are left as they are.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from pdmpjax.arguments import namespace_of
+
+# Every layer has room for so many, so that all windows share one executable.
+MOST_HUBS, MOST_SCALE_HUBS = 8, 5
+# Keeps the precision finite in float32. The map stays invertible.
+_LARGEST_LOG_ROOT = 30.0
+
+
+class Coefficients(NamedTuple):
+    """Those of the formula above, with the coordinate as their last axis."""
+
+    log_root: Any
+    root_slopes: Any
+    fixed_precision: Any
+    offset: Any
+    level: Any
+    level_slopes: Any
+    pull: Any
+
+
+class _Conditional(NamedTuple):
+    """A coordinate's location and scale given the hubs, with their derivatives."""
+
+    location: Any
+    scale: Any
+    weight: Any  # The varying share of the precision.
+    location_by_log_root: Any
+
+
+class HubLayer(NamedTuple):
+    """`x = location(u) + scale(u) z`, where `u = (z[indices] - mean) * inverse_sd`.
+
+    Hubs that govern scales come first. An unused place has an `inverse_sd` of zero.
+    """
+
+    indices: Any
+    mean: Any
+    inverse_sd: Any
+    coefficients: Coefficients
+
+    @staticmethod
+    def identity(size: int) -> HubLayer:
+        """The layer with no hubs."""
+        hubs, zero = min(MOST_HUBS, size), np.zeros(size)
+        root_slopes = np.zeros((min(MOST_SCALE_HUBS, size), size))
+        coefficients = Coefficients(
+            zero, root_slopes, zero, zero, zero, np.zeros((hubs, size)), zero
+        )
+        unused = np.zeros(hubs)
+        return HubLayer(unused.astype(np.int32), unused, unused, coefficients)
+
+    @property
+    def is_used(self) -> Any:
+        return self.inverse_sd[0] != 0
+
+    def by_role(self) -> tuple[list[int], list[int]]:
+        """The hubs that govern scales, and those that govern only locations."""
+        used = self.indices[self.inverse_sd != 0].tolist()
+        governs = set(np.flatnonzero(self.coefficients.root_slopes.any(axis=1)))
+        scales = [hub for place, hub in enumerate(used) if place in governs]
+        return scales, [hub for hub in used if hub not in scales]
+
+    def _conditional(self, point: Any) -> _Conditional:
+        """At a point of either side of the map, since both have the same hubs."""
+        c, xp = self.coefficients, namespace_of(self, point)
+        u = (point[..., self.indices] - self.mean) * self.inverse_sd
+        log_root = c.log_root + u[..., : len(c.root_slopes)] @ c.root_slopes
+        root = xp.exp(xp.clip(log_root, -_LARGEST_LOG_ROOT, _LARGEST_LOG_ROOT))
+        scale = 1 / xp.sqrt(root**2 + c.fixed_precision)
+        weight = (root * scale) ** 2
+        level, pulled = (
+            weight * (c.level + u @ c.level_slopes),
+            root * scale**2 * c.pull,
+        )
+        slope = 2 * (1 - weight) * level + (1 - 2 * weight) * pulled
+        return _Conditional(c.offset + level + pulled, scale, weight, slope)
+
+    def forward(self, z: Any) -> Any:
+        given = self._conditional(z)
+        return given.location + given.scale * z
+
+    def inverse(self, x: Any) -> Any:
+        given = self._conditional(x)
+        return (x - given.location) / given.scale
+
+    def log_det(self, z: Any) -> Any:
+        xp = namespace_of(self, z)
+        return xp.sum(xp.log(self._conditional(z).scale), axis=-1)
+
+    def _pulled(self, given: _Conditional, z: Any, gradient: Any) -> Any:
+        """The gradient of `U(forward(z)) - log_det(z)`, from that of U."""
+        c, xp = self.coefficients, namespace_of(self, z)
+        moves = given.location_by_log_root - given.weight * given.scale * z
+        by_root = (gradient * moves + given.weight) @ c.root_slopes.T
+        by_level = (gradient * given.weight) @ c.level_slopes.T
+        pulled, places = gradient * given.scale, xp.arange(z.shape[-1], dtype="int32")
+        for i in range(len(self.indices)):
+            total = by_level[..., i] + (
+                by_root[..., i] if i < len(c.root_slopes) else 0
+            )
+            extra = (total * self.inverse_sd[i])[..., None]
+            pulled = pulled + xp.where(places == self.indices[i], extra, 0)
+        return pulled
+
+    def pulled_back(self, x: Any, gradients: Any) -> tuple[Any, Any]:
+        """Draws and their gradients on the host, in the coordinates z."""
+        if not self.is_used:
+            return x, gradients
+        given = self._conditional(x)
+        z = (x - given.location) / given.scale
+        return z, self._pulled(given, z, gradients)
+
+    def linearize(self, z: Any) -> tuple[Any, Any, Callable[[Any], Any]]:
+        """As for a `Preconditioner`. With no hubs it costs next to nothing."""
+        zero, one = jnp.zeros_like(z), jnp.ones_like(z)
+        plain = _Conditional(zero, one, zero, zero)
+        given = lax.cond(self.is_used, lambda: self._conditional(z), lambda: plain)
+        log_det = lax.cond(
+            self.is_used, lambda: jnp.sum(jnp.log(given.scale)), lambda: zero[0]
+        )
+
+        def pull_back(gradient: Any) -> Any:
+            pulled = lambda: self._pulled(given, z, gradient)  # noqa: E731
+            return lax.cond(self.is_used, pulled, lambda: gradient)
+
+        return given.location + given.scale * z, log_det, pull_back

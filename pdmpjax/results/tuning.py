@@ -1,0 +1,30 @@
+"""What warm-up chose, in words."""
+
+from pdmpjax.driver.record import Record
+from pdmpjax.engines.base import Tuning
+
+
+class ExplainedTuning(Tuning):
+    """A `Tuning` that prints what was chosen, and why."""
+
+    explanation = ""
+
+    def __str__(self) -> str:
+        return self.explanation or super().__repr__()
+
+
+def explanation(record: Record) -> str:
+    """One line for each of warm-up's choices."""
+    (frame, settings, spacing), traits = record.tuning, record.traits
+    because = f", because {traits['reason']}" if traits["reason"] else ""
+    kind = (
+        frame.describe(record.layout.labels()) if traits["preconditioned"] else "none"
+    )
+    numbers = (f"{name} = {float(value):.3g}" for name, value in settings.items())
+    lines = (
+        f"Engine: {traits['engine']}{because}.",
+        f"Preconditioner: {kind}.",
+        f"Settings: {', '.join(numbers) or 'none were left open'}.",
+        f"Spacing: {float(spacing):.3g} units of process time between draws.",
+    )
+    return "\n".join(lines)

@@ -1,0 +1,56 @@
+"""What warm-up learns from one window. It is the same on the host and under `jit`."""
+
+from collections.abc import Callable, Mapping
+from typing import Any
+
+from pdmpjax.arguments import namespace_of
+from pdmpjax.engines.base import Engine, Tuning, Window
+from pdmpjax.preconditioners import Frame, Preconditioner, fisher
+
+# From centred draws `(chains, draws, coordinates)` to the least ESS per draw.
+ShareEstimator = Callable[[Any], Any]
+
+
+def refitted(engine: Engine, old: Any, x: Any, gradients: Any) -> Any:
+    """The preconditioner that fits draws, given on the rows, and their gradients."""
+    if engine.sees_density or not isinstance(old, Frame):
+        return old.fit(x, fisher.completed_gradients(x, gradients))
+    # At a wall the gradient says nothing about the spread.
+    return old.fit(x, gradients if engine.model.domain is None else None)
+
+
+def retuned(
+    engine: Engine,
+    tuning: Tuning,
+    frame: Preconditioner,
+    draws: Any,
+    counts: Mapping[str, Any],
+    place: tuple[Any, Any],
+    worst_share: ShareEstimator,
+) -> tuple[Tuning, Any]:
+    """The tuning with a new preconditioner, and whether the old one was close.
+
+    `counts` has a chain axis. `place` says if the window is the first, and the last.
+    """
+    xp = namespace_of(draws)
+    # Chains that disagree are for R-hat to report. No spacing would help them.
+    centred = draws - draws.mean(axis=1, keepdims=True)
+    squares = centred**2 - xp.mean(centred**2, axis=1, keepdims=True)
+    second = xp.maximum(xp.mean(centred**2, axis=(0, 1)), xp.finfo(draws.dtype).tiny)
+    window = Window(
+        *place,
+        0.0 if frame is tuning.frame else _distance(tuning.frame, frame),
+        worst_share(centred),
+        worst_share(squares),
+        xp.max(xp.mean((centred**2 / second) ** 2, axis=(0, 1))),
+        {name: count.sum(axis=0) for name, count in counts.items()},
+    )
+    return engine.tune(tuning._replace(frame=frame), window)
+
+
+def _distance(old: Preconditioner, new: Preconditioner) -> Any:
+    """How far two differ: one is a factor of e in scale, or two sds in place."""
+    before, after = old.marginal_scales(), new.marginal_scales()
+    xp = namespace_of(before, after)
+    shift = xp.abs(new.centre - old.centre) / xp.maximum(before, after)
+    return xp.maximum(xp.abs(xp.log(after / before)).max(), shift.max() / 2)

@@ -1,0 +1,98 @@
+"""How long warm-up's windows are, and what each of them learns."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmpjax.diagnostics import estimators
+from pdmpjax.engines.base import Engine
+
+
+class Stage(NamedTuple):
+    """One window, which is repeated while the tuning is far off.
+
+    Attributes:
+        draws: those of all chains together.
+        draws_per_dimension: a dense preconditioner needs at least so many.
+        refits: whether the preconditioner is fitted anew after it.
+    """
+
+    draws: int
+    draws_per_dimension: int = 0
+    refits: bool = True
+
+
+class Schedule(NamedTuple):
+    """The stages for one engine.
+
+    Attributes:
+        most_repeats: of all stages together.
+        cheap_last_stage: the factor on the last stage for a small, cheap model. Heavy
+            tails fool a short window.
+        least_ess: estimates the ESS of the coordinate that mixes worst.
+    """
+
+    stages: tuple[Stage, ...]
+    least_ess: Callable[[np.ndarray], float]
+    most_repeats: int = 10
+    cheap_last_stage: int = 3
+
+    def worst_share(self, draws: np.ndarray) -> float:
+        """The least ESS per draw."""
+        return self.least_ess(draws) / (draws.shape[0] * draws.shape[1])
+
+    def draws_per_chain(
+        self, number: int, engine: Engine, chains: int, dense: bool, effort: float
+    ) -> int:
+        """The length of a stage, given the user's factor `effort`."""
+        stage, size = self.stages[number], engine.model.layout.size
+        pooled = effort * max(stage.draws, stage.draws_per_dimension * size * dense)
+        pooled /= 1 + (size > _HUGE)
+        is_cheap = size <= _SMALL and engine.model.cost < _CHEAP
+        if number == len(self.stages) - 1 and is_cheap:
+            pooled *= self.cheap_last_stage
+        return math.ceil(max(pooled / chains, effort * stage.draws / 10, _FEWEST_DRAWS))
+
+
+# Dimensions, and the numbers that one evaluation computes.
+_SMALL, _HUGE, _CHEAP = 32, 10_000, 2000
+# A chain needs so many draws to show how fast it mixes.
+_FEWEST_DRAWS = 20
+
+_SCHEDULES = {
+    "thinning": Schedule(
+        (Stage(160, 2), Stage(400, 4), Stage(1000, 6)), estimators.worst_ess
+    ),
+    # The step size belongs to one preconditioner, so the last stage tunes it alone.
+    "adjusted": Schedule(
+        (
+            Stage(100, 1),
+            Stage(200, 2),
+            Stage(400, 3),
+            Stage(600, 4),
+            Stage(600, 0, False),
+        ),
+        estimators.slowest_ess,
+    ),
+}
+
+
+def schedule_for(engine: Engine) -> Schedule:
+    """The schedule of this engine."""
+    return _SCHEDULES[engine.name]
+
+
+def max_iterations_per_draw(size: int, patience: int) -> float:
+    """What a draw may cost, even if that leaves it correlated.
+
+    An independent draw takes events in proportion to the dimension. The limit also
+    keeps well clear of `patience`, at which a chain fails.
+    """
+    return min(4000 + 200 * size, patience / 20)
+
+
+def trial_iterations_per_draw(size: int, window: int) -> float:
+    """What a draw may cost in an early window, whose tuning may be hopeless."""
+    return (200 + 20 * size) * 4**window
