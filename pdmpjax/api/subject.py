@@ -73,7 +73,7 @@ class Subject:
             return "thinning"
         if self._request.engine == "adjusted":
             return "adjusted"
-        return choice.from_graph(self.model, self._request, by_cost=False).engine
+        return choice.from_graph(self.model, self._request, has_host=False).engine
 
     def flat(self, value: Any, name: str) -> Array | None:
         """A pytree like the position as a flat vector, if it is given."""

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pdmpjax.diagnostics import jumps, reporting
+from pdmpjax.diagnostics.rounding import noise_along
 from pdmpjax.process import Status
 from pdmpjax.targets import Model
 from pdmpjax.targets.evaluator import Evaluator
@@ -12,15 +13,10 @@ _BUDGET = 2e9
 
 
 class Checker:
-    """Looks at the density itself, of which thinning sees only the gradient.
-
-    Attributes:
-        noise: the potential's rounding error, once it has been measured.
-    """
+    """Looks at the density itself, of which thinning sees only the gradient."""
 
     def __init__(self, model: Model, evaluate: Evaluator) -> None:
         self._model, self._evaluate = model, evaluate
-        self.noise: float | None = None
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
         """The gradients at draws, all of which must lie in the support."""
@@ -59,5 +55,11 @@ class Checker:
             [rng.permutation(extremes)[: count // 2], rng.choice(len(points), count)]
         )[:count]
         starts = rng.choice(len(points), count)
-        if jumps.finds_jump(self._evaluate, points[starts], points[ends]):
+        noise = 0.0
+        if self._model.start.dtype != np.float64:
+            lines = zip(points[starts], points[ends], strict=True)
+            noise = noise_along(
+                self._evaluate, list(lines)[:5], self._model.start.dtype
+            )
+        if jumps.finds_jump(self._evaluate, points[starts], points[ends], noise):
             raise reporting.failure(Status.DISCONTINUOUS)

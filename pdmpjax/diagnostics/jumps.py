@@ -17,6 +17,8 @@ from pdmpjax.targets.evaluator import Evaluate
 _PANELS = 4
 # A smaller jump changes no probability by more than a thousandth of itself.
 _SMALLEST_JUMP = 1e-3
+# No rounding error is this many times the typical one.
+_NOISE_MARGIN = 12
 
 
 class _Search(NamedTuple):
@@ -28,7 +30,9 @@ class _Search(NamedTuple):
     wrong_throughout: Any
 
 
-def _narrowed(evaluate: Evaluate, start: Any, end: Any, xp: Any) -> _Search:
+def _narrowed(
+    evaluate: Evaluate, start: Any, end: Any, xp: Any, noise: float = 0
+) -> _Search:
     chord = (end - start)[:, None, :] / (2 * _PANELS)
     points = start[:, None, :] + chord * np.arange(2 * _PANELS + 1, dtype="f")[:, None]
     values, gradients = evaluate(points.reshape(-1, points.shape[-1]))
@@ -43,6 +47,7 @@ def _narrowed(evaluate: Evaluate, start: Any, end: Any, xp: Any) -> _Search:
 
     sizes = xp.abs(values) + xp.sum(xp.abs(gradients * points), axis=-1)
     rounding = 64 * np.finfo(start.dtype).eps * xp.max(sizes, axis=1)
+    rounding += _NOISE_MARGIN * noise
     rise = 2 * xp.max(xp.sum(xp.abs(gradients * chord), axis=-1), axis=1)
     worst = xp.argmax(errors, axis=1)[:, None].astype(start.dtype)
     start = start + 2 * worst * chord[:, 0]
@@ -55,19 +60,27 @@ def _depth(dtype: Any) -> int:
     return int(0.75 * np.finfo(dtype).nmant / np.log2(_PANELS))
 
 
-def _gradient_is_wrong(evaluate: Evaluate, start: Any, end: Any, xp: Any) -> Any:
+def _gradient_is_wrong(
+    evaluate: Evaluate, start: Any, end: Any, xp: Any, noise: float = 0
+) -> Any:
     near = start + (end - start) * float(np.finfo(start.dtype).eps) ** 0.2
-    wrong = _narrowed(evaluate, start, near, xp).wrong_throughout
+    wrong = _narrowed(evaluate, start, near, xp, noise).wrong_throughout
     return xp.sum(wrong) > max(2, len(wrong) // 4)
 
 
-def finds_jump(evaluate: Evaluate, start: np.ndarray, end: np.ndarray) -> bool:
-    """Whether a chord crosses a jump, or the gradient is not the potential's own."""
+def finds_jump(
+    evaluate: Evaluate, start: np.ndarray, end: np.ndarray, noise: float
+) -> bool:
+    """Whether a chord crosses a jump, or the gradient is not the potential's own.
+
+    `noise` is the potential's measured rounding error. Where large terms cancel, that
+    is far more than its size suggests.
+    """
     with np.errstate(all="ignore"):
-        if _gradient_is_wrong(evaluate, start[-32:], end[-32:], np):
+        if _gradient_is_wrong(evaluate, start[-32:], end[-32:], np, noise):
             return True
         for _ in range(_depth(start.dtype)):
-            start, end, suspect, _ = _narrowed(evaluate, start, end, np)
+            start, end, suspect, _ = _narrowed(evaluate, start, end, np, noise)
             start, end = start[suspect], end[suspect]
             if not len(start):
                 return False

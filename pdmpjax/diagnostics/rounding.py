@@ -1,5 +1,7 @@
 """How many digits the potential keeps. The Metropolis correction needs them."""
 
+from typing import Any
+
 import numpy as np
 
 from pdmpjax.preconditioners import Affine
@@ -8,22 +10,25 @@ from pdmpjax.targets.evaluator import Evaluate
 # With more rounding error than this in the log density, the correction turns to noise.
 TOLERABLE_NOISE = 0.2
 _LINES, _POINTS = 3, 24
-# In standard deviations: close enough for the trapezoid rule to be nearly exact.
-_SPACING = 0.05
 
 
 def potential_noise(evaluate: Evaluate, frame: Affine, dtype: np.dtype) -> float:
-    """The typical rounding error of the potential near the frame's centre.
+    """The typical rounding error of the potential near the frame's centre."""
+    directions = np.random.default_rng(0).normal(size=(_LINES, len(frame.centre)))
+    directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+    lines = [(frame.forward(-y / 3), frame.forward(y)) for y in directions]
+    return noise_along(evaluate, lines, dtype)
 
-    Along a short line, the rises of the potential are compared with its gradient.
-    Medians keep a true jump from counting.
+
+def noise_along(evaluate: Evaluate, lines: list[Any], dtype: np.dtype) -> float:
+    """The same along lines of a standard deviation or so, each given by its ends.
+
+    The potential's rises are compared with its gradient, in steps short enough for the
+    trapezoid rule. Medians keep a true jump from counting.
     """
-    rng, noises = np.random.default_rng(0), []
-    for _ in range(_LINES):
-        direction = rng.normal(size=len(frame.centre))
-        direction *= _SPACING / np.linalg.norm(direction)
-        steps = np.arange(_POINTS)[:, None] - _POINTS // 3
-        points = frame.forward(steps * direction).astype(dtype).astype(float)
+    noises = []
+    for start, end in lines:
+        points = np.linspace(start, end, _POINTS).astype(dtype).astype(float)
         values, gradients = evaluate(points)
         with np.errstate(all="ignore"):
             slopes = (gradients[1:] + gradients[:-1]) / 2

@@ -36,16 +36,20 @@ class Verdict(NamedTuple):
     costs: Costs | None = None
 
 
-def from_graph(model: Model, request: Request, by_cost: bool = True) -> Verdict:
-    """The engine that the model's graph points to. Nothing is compiled for it."""
+def from_graph(model: Model, request: Request, has_host: bool = True) -> Verdict:
+    """The engine that the model's graph points to. Nothing is compiled for it.
+
+    A host can count, look for jumps and change engine later. Without one, the proof
+    alone decides.
+    """
     if request.has_own_sampler:
         return Verdict("thinning", "this kind of target has a sampler of its own")
-    if model.may_jump:
+    if model.may_jump and not has_host:
         reason = "the code leaves room for a jump or a wall, which thinning cannot see"
         return Verdict("adjusted", reason)
     slow = "by the size of its graph, thinning would cost at least {:.2g} times as much"
     # Even an enclosure that cost nothing would not make up for a high dimension.
-    if by_cost and (ratio := Costs.of(model, None).ratio()) > ABOUT_AS_FAST:
+    if has_host and (ratio := Costs.of(model, None).ratio()) > ABOUT_AS_FAST:
         return Verdict("adjusted", slow.format(ratio))
     x = model.start
     try:
@@ -53,7 +57,7 @@ def from_graph(model: Model, request: Request, by_cost: bool = True) -> Verdict:
         costs = Costs.of(model, enclosure_of(Problem(rate, LinearFlow(), x, x)))
     except UnsupportedOperationError as error:
         return Verdict("adjusted", error.reason)
-    if by_cost and (ratio := costs.ratio()) > ABOUT_AS_FAST:
+    if has_host and (ratio := costs.ratio()) > ABOUT_AS_FAST:
         return Verdict("adjusted", slow.format(ratio))
     return Verdict("thinning", "its bound is proven, and it is about as fast", costs)
 

@@ -1,4 +1,8 @@
-"""What a draw costs under each engine, estimated from the sizes of graphs."""
+"""What an effective draw costs under each engine, estimated from the sizes of graphs.
+
+The unit is one arithmetic operation on one entry of an array. On a CPU the estimate of
+an iteration's cost over a step's is good to about a factor of one and a half.
+"""
 
 import math
 from typing import NamedTuple
@@ -7,52 +11,64 @@ from pdmpjax.program import Graph, Node, Program
 from pdmpjax.targets import Model
 from pdmpjax.targets.potential import differentiated
 
-# The unit is one arithmetic operation on one entry of an array.
 _PER_OPERATION = 8
-_ELEMENTARY_FUNCTION = 8
+_PER_ELEMENTARY_FUNCTION = 8
 _ELEMENTARY = frozenset(
     {"exp", "expm1", "log", "log1p", "logistic", "tanh", "pow", "sin", "cos", "erf"}
 )
 _FREE = frozenset(
     {"input", "const", "literal", "result", "broadcast_in_dim", "reshape", "squeeze"}
 )
+# A step's own work beside the gradient: in all, and per coordinate.
+_PER_STEP, _PER_COORDINATE = 200, 30
+# An iteration of thinning does this much of a step's work, and this share of its
+# enclosure's. The rest of that is shared with the gradient, or fused away.
+_STEPS_PER_ITERATION, _ENCLOSURE_SHARE = 1.3, 0.2
+# What a draw takes from a normal density, which is each engine's best case. Thinning's
+# iterations grow with the dimension, and the steps do not.
+_FEWEST_STEPS, _FEWEST_ITERATIONS, _ITERATIONS_PER_DIMENSION = 2.5, 1.1, 1 / 8
 
 
 class Costs(NamedTuple):
-    """Of one iteration of thinning, and of one step of the adjusted engine."""
+    """The costs for one model.
 
-    iteration: float
+    Attributes:
+        step: of one step of the adjusted engine.
+        iteration: of one iteration of thinning.
+        check: of looking at one of thinning's draws for a wall.
+    """
+
     step: float
+    iteration: float
+    check: float
     size: int
 
     @staticmethod
     def of(model: Model, enclosure: Program | None) -> "Costs":
-        size, gradient = model.layout.size, graph_cost(differentiated(model).graph)
-        bound = 0 if enclosure is None else graph_cost(enclosure.graph)
-        return Costs(
-            gradient + bound + 1000 + 100 * size, 1.3 * gradient + 500 + 40 * size, size
-        )
+        """With no enclosure, thinning's cost is the least that it could be."""
+        size, gradient = model.layout.size, _graph_cost(differentiated(model).graph)
+        step = gradient + _PER_STEP + _PER_COORDINATE * size
+        bound = 0 if enclosure is None else _graph_cost(enclosure.graph)
+        iteration = _STEPS_PER_ITERATION * step + _ENCLOSURE_SHARE * bound
+        return Costs(step, iteration, gradient * model.may_jump, size)
 
-    def ratio(
-        self, iterations: float | None = None, steps: float | None = None
-    ) -> float:
-        """Thinning's cost per draw over the adjusted engine's."""
-        iterations = iterations or math.sqrt(self.size)
-        return iterations * self.iteration / ((steps or 4) * self.step)
+    def ratio(self, iterations: float = 0, steps: float = 0) -> float:
+        """Thinning's cost over the other's, given counts per draw or at their best."""
+        best = max(_FEWEST_ITERATIONS, _ITERATIONS_PER_DIMENSION * self.size)
+        thinning = (iterations or best) * self.iteration + self.check
+        return thinning / ((steps or _FEWEST_STEPS) * self.step)
 
 
-def graph_cost(graph: Graph) -> float:
+def _graph_cost(graph: Graph) -> float:
     """The work of one evaluation, apart from what depends on the data alone."""
     return sum(_node_cost(node) for node in graph.nodes if node.uses_input)
 
 
 def _node_cost(node: Node) -> float:
     if node.graphs:
-        return node.params.get("length", 1) * sum(map(graph_cost, node.graphs))
+        return node.params.get("length", 1) * sum(map(_graph_cost, node.graphs))
     if node.op in _FREE:
         return 0
     shapes = [n.shape for n in (node, *node.inputs) if n.aval is not None]
-    entries = max(map(math.prod, shapes), default=1)
-    return _PER_OPERATION + entries * (
-        _ELEMENTARY_FUNCTION if node.op in _ELEMENTARY else 1
-    )
+    weight = _PER_ELEMENTARY_FUNCTION if node.op in _ELEMENTARY else 1
+    return _PER_OPERATION + weight * max(map(math.prod, shapes), default=1)

@@ -1,25 +1,34 @@
 """Fits a `HubLayer` for given hubs, one coordinate at a time, by Fisher divergence.
 
 For `x = location + scale z` the loss is the mean of `(scale ∂U/∂x - z)²`. It is zero
-where the coordinate is normal given the hubs, however few the draws.
+where the coordinate is normal given the hubs, however few the draws. That makes it a
+weighted regression of the gradient:
+
+    ∂U/∂x ≈ (varying R² + fixed) x - tilt - R pull - R² (level + u @ level_slopes)
+
+Here `R = exp(u @ root_slopes)`, and all the other parameters enter linearly.
 """
 
 from typing import Any
 
 import numpy as np
 
-from pdmpjax.preconditioners.hub_layer import Coefficients, HubLayer
+from pdmpjax.preconditioners.hub_layer import LARGEST_LOG_ROOT, Coefficients, HubLayer
 
-_ITERATIONS = 8
-# The share of the draws that the fits do not see, and that chooses among their forms.
+_ITERATIONS = 25
+# A step that changes a loss by less than this share of it is the last.
+_CONVERGED = 0.01
+# The share of the draws that the fit does not see, and that may overrule it.
 _HELD_OUT = 0.25
-# A slope per standard deviation of a hub is expected to be about this large.
+# Every parameter is expected to be about this large, in standard units.
 _PRIOR_SD = 0.5
+# A location is trusted down to a scale of this many standard errors.
+_TRUSTED = 3
 # How many numbers are worked on together, so that they stay in the cache.
 _CHUNK = 2**15
 
-# The first columns of a coordinate's parameters. The slopes follow.
-_LOG_ROOT, _LOG_FIXED, _OFFSET, _LEVEL, _PULL, _SLOPES = range(6)
+# The first columns of a coordinate's parameters. The two kinds of slopes follow.
+_VARYING, _FIXED, _TILT, _PULL, _LEVEL, _SLOPES = range(6)
 
 
 def fitted_layer(
@@ -28,33 +37,35 @@ def fitted_layer(
     """The layer for these hubs that best fits draws and their gradients."""
     hubs, blank = [*scales, *locations], HubLayer.identity(x.shape[1])
     mean, sd = x.mean(axis=0), x.std(axis=0)
-    unit = np.sqrt(sd / gradients.std(axis=0))
-    u = (x[:, hubs] - mean[hubs]) / sd[hubs]
+    # Absolute deviations, since a funnel's gradients have no variance to speak of.
+    spread, steepness = (np.abs(a - a.mean(0)).mean(0) for a in (x, gradients))
+    unit, u = np.sqrt(spread / steepness), (x[:, hubs] - mean[hubs]) / sd[hubs]
     draws, slopes = ((x - mean) / unit).T, (gradients * unit).T
     width = max(1, _CHUNK // len(x))
     chunks = (slice(i, i + width) for i in range(0, x.shape[1], width))
-    found = np.concatenate(
-        [_best_forms(draws[c], slopes[c], u, len(scales)) for c in chunks]
-    )
-    found[hubs] = _constant(found.shape[1])
+    fits = [_fitted(draws[c], slopes[c], u, len(scales)) for c in chunks]
+    found, largest = map(np.concatenate, zip(*fits, strict=True))
+    found[hubs], largest[hubs] = _constant(found.shape[1]), np.inf
+    offset = mean.copy()
+    offset[hubs] = 0
 
     def padded(rows: Any, like: Any) -> Any:
         return np.concatenate([rows, like[len(rows) :]]).astype(like.dtype)
 
-    # Rescale z to the units of x, where the hubs are at their means.
-    fixed = np.exp(found[:, _LOG_FIXED])
-    total = np.exp(2 * found[:, _LOG_ROOT]) + fixed
-    root_slopes, level_slopes = np.split(found[:, _SLOPES:].T, [len(scales)])
-    offset = mean + unit * found[:, _OFFSET]
-    offset[hubs] = 0
+    # z gets the units that x has where the hubs are at their means.
+    varying, fixed, tilt, pull, level = found[:, :_SLOPES].T
+    level_slopes, root_slopes = np.split(found[:, _SLOPES:].T, [len(hubs)])
+    total = varying + fixed
     coefficients = Coefficients(
-        found[:, _LOG_ROOT] - np.log(total) / 2,
+        np.log(varying / total) / 2,
         padded(root_slopes, blank.coefficients.root_slopes),
+        np.minimum(largest - np.log(total) / 2, LARGEST_LOG_ROOT),
         fixed / total,
         offset,
-        unit * found[:, _LEVEL],
-        padded(unit * level_slopes, blank.coefficients.level_slopes),
-        unit * found[:, _PULL] / np.sqrt(total),
+        unit * tilt / total,
+        unit * pull / np.sqrt(varying * total),
+        unit * level / varying,
+        padded(unit * level_slopes / varying, blank.coefficients.level_slopes),
     )
     return HubLayer(
         padded(np.array(hubs), blank.indices),
@@ -66,99 +77,127 @@ def fitted_layer(
 
 def _constant(count: int) -> Any:
     """The parameters of a coordinate that does not follow the hubs."""
-    return np.where(np.arange(count) == _LOG_FIXED, -np.inf, 0)
+    return 1.0 * (np.arange(count) == _VARYING)
 
 
-def _best_forms(x: Any, g: Any, u: Any, num_scales: int) -> Any:
-    """For each coordinate, on the rows: constant, log-linear or pooled parameters."""
+def _fitted(x: Any, g: Any, u: Any, num_scales: int) -> tuple[Any, Any]:
+    """Parameters for the coordinates on the rows, and the largest `log r` to trust."""
     seen = len(u) - int(_HELD_OUT * len(u))
-    problem = _Problem(x[:, :seen], g[:, :seen], u[:seen], num_scales)
-    constant = np.tile(_constant(_SLOPES + num_scales + u.shape[1]), (len(x), 1))
-    log_linear = problem.minimised(problem.first_guess(constant))
-    # Half of the precision is fixed at first, and the other half varies twice as much.
-    pooled = log_linear.copy()
-    pooled[:, _LOG_ROOT] -= np.log(2) / 2
-    pooled[:, _LOG_FIXED] = 2 * pooled[:, _LOG_ROOT]
-    pooled[:, _OFFSET] += pooled[:, _LEVEL]
-    pooled[:, _OFFSET] += pooled[:, _PULL] * np.exp(-log_linear[:, _LOG_ROOT])
-    pooled[:, [_LEVEL, _PULL]] = 0
-    pooled[:, _SLOPES:] *= 2
-    forms = np.stack([constant, log_linear, problem.minimised(pooled)])
-    unseen = _Problem(x[:, seen:], g[:, seen:], u[seen:], num_scales)
-    losses = np.nan_to_num([unseen.loss(form) for form in forms], nan=np.inf)
-    return forms[losses.argmin(axis=0), np.arange(len(x))]
+    problem = _Regression(x[:, :seen], g[:, :seen], u[:seen].T, num_scales)
+    unseen = _Regression(x[:, seen:], g[:, seen:], u[seen:].T, num_scales)
+    best = problem.minimised(problem.first_guess())
+    largest = problem.largest_log_roots(best)
+    constant = np.tile(_constant(best.shape[1]), (len(x), 1))
+    helps = (unseen.loss(best) < unseen.loss(constant)) & ~np.isnan(largest)
+    return np.where(helps[:, None], best, constant), np.where(helps, largest, np.inf)
 
 
-class _Problem:
+class _Regression:
     """Least squares for several coordinates at once, by Levenberg and Marquardt."""
 
     def __init__(self, x: Any, g: Any, u: Any, num_scales: int) -> None:
         self._x, self._g = np.ascontiguousarray(x), np.ascontiguousarray(g)
-        self._u, self._scale_hubs = u.T, u.T[:num_scales]
-        self._level_slopes = _SLOPES + num_scales
+        self._u, self._scale_hubs = u, u[:num_scales]
+        self._root_slopes = _SLOPES + len(u)
 
-    def first_guess(self, constant: Any) -> Any:
+    def first_guess(self) -> Any:
         """Slopes from a regression on the log scale, which wild draws cannot sway."""
-        logs = np.log((self._g**2 + 1e-2) / (self._x**2 + 1e-2)) / 4
-        slopes = np.linalg.lstsq(self._scale_hubs.T, logs.T)[0].T
-        guess = constant.copy()
-        guess[:, _SLOPES : self._level_slopes] = slopes
+        count = self._root_slopes + len(self._scale_hubs)
+        guess = np.tile(_constant(count), (len(self._x), 1))
+        logs = np.log((self._g**2 + 1e-3) / (self._x**2 + 1e-3)) / 4
+        centred = self._scale_hubs.T - self._scale_hubs.mean(axis=1)
+        guess[:, self._root_slopes :] = np.linalg.lstsq(centred, logs.T)[0].T
         return guess
+
+    def _log_roots(self, p: Any) -> Any:
+        return p[:, self._root_slopes :] @ self._scale_hubs
 
     def _terms(self, p: Any) -> tuple[Any, ...]:
         """The residuals, and what their derivatives are made of."""
-        column = p.T[:, :, None]
-        varying = p[:, _SLOPES : self._level_slopes] @ self._scale_hubs
-        root, fixed = np.exp(column[_LOG_ROOT] + varying), np.exp(column[_LOG_FIXED])
-        precision = root * root
-        scale = 1 / np.sqrt(precision + fixed)
-        shifted = self._x - column[_OFFSET]
-        level = column[_LEVEL] + p[:, self._level_slopes :] @ self._u
-        prior, pull = precision * (shifted - level), root * column[_PULL]
-        residuals = scale * (self._g - prior - fixed * shifted + pull)
-        return residuals, root, fixed, precision, scale, shifted, prior, pull
+        column, root = p.T[:, :, None], np.exp(self._log_roots(p))
+        square = root * root
+        precision = column[_VARYING] * square + column[_FIXED]
+        scale = 1 / np.sqrt(precision)
+        level = square * (column[_LEVEL] + p[:, _SLOPES : self._root_slopes] @ self._u)
+        pull = root * column[_PULL]
+        residuals = scale * (
+            self._g - precision * self._x + column[_TILT] + pull + level
+        )
+        return residuals, root, square, scale, 2 * level + pull
 
     def loss(self, p: Any) -> Any:
         return np.mean(self._terms(p)[0] ** 2, axis=1)
 
     def _normal_equations(self, p: Any) -> tuple[Any, Any, Any]:
-        residuals, root, fixed, precision, scale, shifted, prior, pull = self._terms(p)
-        by_level, damped = scale * precision, residuals * scale
-        by_root = scale * (pull - 2 * prior) - damped * by_level
-        jacobian = np.empty((*p.shape, residuals.shape[1]))
-        jacobian[:, _LOG_ROOT], jacobian[:, _LEVEL] = by_root, by_level
-        jacobian[:, _LOG_FIXED] = -fixed * scale * (shifted + damped / 2)
-        jacobian[:, _OFFSET], jacobian[:, _PULL] = 1 / scale, scale * root
-        middle = self._level_slopes
-        np.multiply(by_root[:, None], self._scale_hubs, jacobian[:, _SLOPES:middle])
-        np.multiply(by_level[:, None], self._u, jacobian[:, middle:])
-        count = residuals.shape[1]
+        residuals, root, square, scale, moved = self._terms(p)
+        count, split = residuals.shape[1], self._root_slopes
+        jacobian = np.empty((*p.shape, count))
+        jacobian[:, _FIXED] = -scale * (self._x + residuals * scale / 2)
+        jacobian[:, _VARYING] = square * jacobian[:, _FIXED]
+        jacobian[:, _TILT], jacobian[:, _PULL] = scale, scale * root
+        jacobian[:, _LEVEL] = scale * square
+        by_root = 2 * p[:, _VARYING, None] * jacobian[:, _VARYING] + scale * moved
+        np.multiply(jacobian[:, _LEVEL, None], self._u, jacobian[:, _SLOPES:split])
+        np.multiply(by_root[:, None], self._scale_hubs, jacobian[:, split:])
         return (
             np.mean(residuals**2, axis=1),
             (jacobian @ residuals[..., None])[..., 0] / count,
             jacobian @ jacobian.mT / count,
         )
 
-    def minimised(self, p: Any) -> Any:
-        identity = np.eye(p.shape[1])
-        shrunk = np.arange(p.shape[1]) >= _OFFSET
-        loss, slope, curvature = self._normal_equations(p)
-        damping = np.full(len(p), 1e-2)
+    def _ridge(self, loss: Any, count: int) -> Any:
+        """The noisier a coordinate, the more its parameters are drawn towards zero."""
+        strength = np.minimum(loss, 1) / self._u.shape[1] / _PRIOR_SD**2
+        return strength[:, None] * (1 - _constant(count))
+
+    def minimised(self, start: Any) -> Any:
+        """The best parameters. Each coordinate goes on while its loss falls."""
+        best, going = start.copy(), np.arange(len(start))
+        loss, slope, curvature = self._normal_equations(best)
+        damping = np.full(len(best), 1e-3)
         for _ in range(_ITERATIONS):
-            # The noisier a coordinate, the more its parameters are drawn towards zero.
-            ridge = (loss / self._u.shape[1] / _PRIOR_SD**2)[:, None] * shrunk
-            free = np.where(shrunk, p, 0)
-            matrix = curvature + (ridge + damping[:, None])[..., None] * identity
-            usable = np.isfinite(matrix).all(axis=(1, 2))
-            matrix[~usable] = identity
-            step = np.linalg.solve(matrix, -(slope + ridge * free)[..., None])[..., 0]
-            new = self._normal_equations(p + step)
-            penalty = np.sum(ridge * ((free + step) ** 2 - free**2), axis=1)
-            better = usable & (new[0] + penalty < loss)
-            if np.all(np.abs(loss - new[0]) < 1e-2 * loss + 1e-5):
-                return np.where(better[:, None], p + step, p)
-            p = np.where(better[:, None], p + step, p)
+            p, ridge = best[going], self._ridge(loss, best.shape[1])
+            slope_here = slope + ridge * p
+            extra = ridge + damping[:, None] * np.einsum("nii->ni", curvature)
+            # A precision of zero that would go negative is held where it is.
+            extra[(p[:, _FIXED] == 0) & (slope_here[:, _FIXED] > 0), _FIXED] = 1e100
+            trial = p - _solved(curvature, extra, slope_here[..., None])[..., 0]
+            trial[:, _VARYING] = np.maximum(trial[:, _VARYING], p[:, _VARYING] / 4)
+            trial[:, _FIXED] = np.maximum(trial[:, _FIXED], 0)
+
+            rows = self._x[going], self._g[going], self._u, len(self._scale_hubs)
+            new = _Regression(*rows)._normal_equations(trial)
+            gain = loss - new[0] - np.sum(ridge * (trial**2 - p**2), axis=1)
+            better = gain > 0
+            best[going[better]] = trial[better]
             for old, fresh in zip((loss, slope, curvature), new, strict=True):
                 old[better] = fresh[better]
-            damping = np.where(better, np.maximum(damping / 10, 1e-6), damping * 30)
-        return p
+            done = (np.abs(gain) < _CONVERGED * loss) & (damping < 1e-2)
+            damping = np.where(better, damping / 10, np.maximum(damping * 10, 1e-4))
+            keep = ~done & (damping < 1e3) & (loss > 1e-24)
+            if not keep.any():
+                break
+            going, damping = going[keep], damping[keep]
+            loss, slope, curvature = loss[keep], slope[keep], curvature[keep]
+        return best
+
+    def largest_log_roots(self, p: Any) -> Any:
+        """Where the scale meets the error of the location, or the draws end."""
+        loss, _, curvature = self._normal_equations(p)
+        ridge = self._ridge(loss, p.shape[1])
+        inverse = _solved(curvature, ridge, np.eye(p.shape[1]))
+        levels = np.einsum("nii->ni", inverse)[:, _LEVEL : self._root_slopes].sum(
+            axis=1
+        )
+        error = np.sqrt(np.abs(levels) * loss / self._u.shape[1]) / p[:, _VARYING]
+        deepest = self._log_roots(p).max(axis=1) + np.log(p[:, _VARYING]) / 2
+        return np.maximum(deepest, -np.log(_TRUSTED * error))
+
+
+def _solved(matrices: Any, diagonals: Any, right: Any) -> Any:
+    """Solutions for each matrix plus its diagonal. A broken matrix gives zero."""
+    identity = np.eye(matrices.shape[-1])
+    safety = 1e-13 * np.einsum("nii->ni", matrices) + 1e-300
+    matrices = matrices + (diagonals + safety)[..., None] * identity
+    matrices[~np.isfinite(matrices).all(axis=(1, 2))] = 1e300 * identity
+    return np.linalg.solve(matrices, right)

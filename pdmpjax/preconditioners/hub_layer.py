@@ -4,10 +4,14 @@ Given the standardised hubs u, a coordinate has the precision `r² + q`. The par
 varies with the hubs, as a prior's does, and `q` is fixed, as the data's is:
 
     r = exp(log_root + u @ root_slopes)
-    x = offset + (r² (level + u @ level_slopes) + r pull) / (r² + q) + z / √(r² + q)
+    location = offset + (tilt + r pull + r² (level + u @ level_slopes)) / (r² + q)
+    x = location + z / √(r² + q)
 
 This is exact for a normal effect with normal data, far into a funnel's neck. With q = 0
 the log of the scale is linear in the hubs. The hubs themselves are left as they are.
+
+A fitted location has an error. A scale far below that would make the neck a winding
+channel, which no step size helps with, so `log r` stops at `largest_log_root`.
 """
 
 from __future__ import annotations
@@ -24,7 +28,7 @@ from pdmpjax.arguments import namespace_of
 # Every layer has room for so many, so that all windows share one executable.
 MOST_HUBS, MOST_SCALE_HUBS = 8, 5
 # Keeps the precision finite in float32. The map stays invertible.
-_LARGEST_LOG_ROOT = 30.0
+LARGEST_LOG_ROOT = 30.0
 
 
 class Coefficients(NamedTuple):
@@ -32,11 +36,13 @@ class Coefficients(NamedTuple):
 
     log_root: Any
     root_slopes: Any
+    largest_log_root: Any
     fixed_precision: Any
     offset: Any
+    tilt: Any
+    pull: Any
     level: Any
     level_slopes: Any
-    pull: Any
 
 
 class _Conditional(NamedTuple):
@@ -46,6 +52,7 @@ class _Conditional(NamedTuple):
     scale: Any
     weight: Any  # The varying share of the precision.
     location_by_log_root: Any
+    log_scale_by_log_root: Any
 
 
 class HubLayer(NamedTuple):
@@ -64,8 +71,9 @@ class HubLayer(NamedTuple):
         """The layer with no hubs."""
         hubs, zero = min(MOST_HUBS, size), np.zeros(size)
         root_slopes = np.zeros((min(MOST_SCALE_HUBS, size), size))
+        largest, level_slopes = zero + LARGEST_LOG_ROOT, np.zeros((hubs, size))
         coefficients = Coefficients(
-            zero, root_slopes, zero, zero, zero, np.zeros((hubs, size)), zero
+            zero, root_slopes, largest, zero, zero, zero, zero, zero, level_slopes
         )
         unused = np.zeros(hubs)
         return HubLayer(unused.astype(np.int32), unused, unused, coefficients)
@@ -86,15 +94,16 @@ class HubLayer(NamedTuple):
         c, xp = self.coefficients, namespace_of(self, point)
         u = (point[..., self.indices] - self.mean) * self.inverse_sd
         log_root = c.log_root + u[..., : len(c.root_slopes)] @ c.root_slopes
-        root = xp.exp(xp.clip(log_root, -_LARGEST_LOG_ROOT, _LARGEST_LOG_ROOT))
+        root = xp.exp(xp.clip(log_root, -LARGEST_LOG_ROOT, c.largest_log_root))
         scale = 1 / xp.sqrt(root**2 + c.fixed_precision)
         weight = (root * scale) ** 2
-        level, pulled = (
-            weight * (c.level + u @ c.level_slopes),
-            root * scale**2 * c.pull,
-        )
-        slope = 2 * (1 - weight) * level + (1 - 2 * weight) * pulled
-        return _Conditional(c.offset + level + pulled, scale, weight, slope)
+        level = weight * (c.level + u @ c.level_slopes)
+        tilted, pulled = scale**2 * c.tilt, root * scale**2 * c.pull
+        shift = level + tilted + pulled
+        slope = 2 * level + pulled - 2 * weight * shift
+        free = log_root < c.largest_log_root
+        slopes = xp.where(free, slope, 0), xp.where(free, -weight, 0)
+        return _Conditional(c.offset + shift, scale, weight, *slopes)
 
     def forward(self, z: Any) -> Any:
         given = self._conditional(z)
@@ -111,8 +120,10 @@ class HubLayer(NamedTuple):
     def _pulled(self, given: _Conditional, z: Any, gradient: Any) -> Any:
         """The gradient of `U(forward(z)) - log_det(z)`, from that of U."""
         c, xp = self.coefficients, namespace_of(self, z)
-        moves = given.location_by_log_root - given.weight * given.scale * z
-        by_root = (gradient * moves + given.weight) @ c.root_slopes.T
+        moves = (
+            given.location_by_log_root + given.log_scale_by_log_root * given.scale * z
+        )
+        by_root = (gradient * moves - given.log_scale_by_log_root) @ c.root_slopes.T
         by_level = (gradient * given.weight) @ c.level_slopes.T
         pulled, places = gradient * given.scale, xp.arange(z.shape[-1], dtype="int32")
         for i in range(len(self.indices)):
@@ -134,7 +145,7 @@ class HubLayer(NamedTuple):
     def linearize(self, z: Any) -> tuple[Any, Any, Callable[[Any], Any]]:
         """As for a `Preconditioner`. With no hubs it costs next to nothing."""
         zero, one = jnp.zeros_like(z), jnp.ones_like(z)
-        plain = _Conditional(zero, one, zero, zero)
+        plain = _Conditional(zero, one, zero, zero, zero)
         given = lax.cond(self.is_used, lambda: self._conditional(z), lambda: plain)
         log_det = lax.cond(
             self.is_used, lambda: jnp.sum(jnp.log(given.scale)), lambda: zero[0]

@@ -12,9 +12,9 @@ from pdmpjax.preconditioners.hub_layer import MOST_HUBS, MOST_SCALE_HUBS, HubLay
 # standardised gradient. Below this it could hardly slow the sampler.
 _LEAST_SCORE = 1.0
 # It also has to beat the typical coordinate's score, which is noise, by this factor.
-_OVER_NOISE = 1.3
-# A location hub's var(x) var(gradient) is this many times the typical coordinate's.
-_STANDS_OUT = 2.5
+_OVER_NOISE = 1.5
+# Keeps a few wild draws from deciding a location hub.
+_LARGEST_RESIDUAL = 4
 
 
 def candidate_layers(x: Any, gradients: Any) -> Iterator[HubLayer]:
@@ -25,8 +25,7 @@ def candidate_layers(x: Any, gradients: Any) -> Iterator[HubLayer]:
         return
     layer = fitted_layer(x, gradients, scales, [])
     yield layer
-    z, pulled = layer.pulled_back(x, gradients)
-    if locations := _location_hubs(z, pulled, scales):
+    if locations := _location_hubs(x, layer, gradients):
         yield fitted_layer(x, gradients, scales, locations)
 
 
@@ -35,36 +34,47 @@ def _standardised(a: Any) -> Any:
 
 
 def _scale_hubs(x: Any, gradients: Any) -> list[int]:
-    """Greedily, the coordinates that best predict how steep the others are."""
-    count, size = x.shape
+    """The coordinates that best predict how steep the others are."""
     u = _standardised(x)
     # Zero for a normal coordinate of fixed scale, so that only a misfit adds noise.
     steepness = np.log((_standardised(gradients) ** 2 + 0.1) / (u**2 + 0.1))
-    steepness -= steepness.mean(axis=0)
-    hubs: list[int] = []
-    while len(hubs) < min(MOST_SCALE_HUBS, size - 1):
-        # Each coordinate's squared covariances with all others' steepness, summed.
+    return _best_predictors(u, steepness, [], MOST_SCALE_HUBS)
+
+
+def _location_hubs(x: Any, layer: HubLayer, gradients: Any) -> list[int]:
+    """Those that best predict where the others are pushed, once their scales fit."""
+    z, pulled = (a - a.mean(axis=0) for a in layer.pulled_back(x, gradients))
+    unit = np.sqrt(np.abs(z).mean(axis=0) / np.abs(pulled).mean(axis=0))
+    push = np.clip(pulled * unit - z / unit, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    # The linear layer serves a coordinate whose scale is fixed.
+    following = np.minimum(
+        4 * np.linalg.norm(layer.coefficients.root_slopes, axis=0), 1
+    )
+    scales = layer.indices[layer.inverse_sd != 0].tolist()
+    found = _best_predictors(_standardised(x), push * following, scales, MOST_HUBS)
+    return found[len(scales) :]
+
+
+def _best_predictors(u: Any, response: Any, hubs: list[int], most: int) -> list[int]:
+    """The hubs, and greedily more columns of u that explain the others' responses."""
+    (count, size), hubs, removed = u.shape, list(hubs), 0
+    response = response - response.mean(axis=0)
+    while len(hubs) < min(most, size - 1):
+        for hub in hubs[removed:]:
+            axis = u[:, hub] / np.linalg.norm(u[:, hub])
+            u, response = (a - np.outer(axis, axis @ a) for a in (u, response))
+            response[:, hub] = 0
+        removed = len(hubs)
+        # Each coordinate's squared covariances with all others' responses, summed.
         if size <= count:
-            totals = np.sum((u.T @ steepness) ** 2, axis=1)
+            totals = np.sum((u.T @ response) ** 2, axis=1)
         else:
-            totals = np.sum(u * (steepness @ steepness.T @ u), axis=0)
-        scores = (totals - np.sum(u * steepness, axis=0) ** 2) / count**2
-        noise = np.quantile(scores, 0.5, method="lower")
+            totals = np.sum(u * (response @ response.T @ u), axis=0)
+        scores = (totals - np.sum(u * response, axis=0) ** 2) / count**2
+        noise = np.quantile(scores, 0.25, method="lower")
         scores[hubs] = -np.inf
         best = int(np.argmax(scores))
         if not scores[best] > _OVER_NOISE * noise + _LEAST_SCORE:
             break
         hubs.append(best)
-        axis = u[:, best] / np.linalg.norm(u[:, best])
-        u, steepness = (a - np.outer(axis, axis @ a) for a in (u, steepness))
-        steepness[:, best] = 0
     return hubs
-
-
-def _location_hubs(z: Any, gradients: Any, scales: list[int]) -> list[int]:
-    """The coordinates that the others pin down most. A lone normal one scores one."""
-    scores = z.var(axis=0) * gradients.var(axis=0)
-    scores[scales] = np.nan
-    typical = max(np.nanquantile(scores, 0.5, method="lower"), 1)
-    order = np.argsort(-scores)[: MOST_HUBS - len(scales)]
-    return [int(i) for i in order if scores[i] > _STANDS_OUT * typical]

@@ -9,6 +9,7 @@ import optax
 from pdmpjax.preconditioners import Frame
 from pdmpjax.program.compiled import Compiled
 from pdmpjax.targets.evaluator import Evaluate
+from pdmpjax.warmup.barriers import is_barred
 from pdmpjax.warmup.gaussian_fit import WIDEST
 
 
@@ -22,14 +23,20 @@ class Descent:
         self._update = Compiled(lbfgs.update, self._zero, self._first, self._zero)
 
     def __call__(
-        self, evaluate: Evaluate, frame: Frame, steps: int
+        self, evaluate: Evaluate, frame: Frame, steps: int, careful: bool
     ) -> tuple[np.ndarray, float]:
-        """Go downhill from the frame's centre. Returns the end, and the drop."""
+        """Go downhill from the frame's centre. Returns the end, and the drop.
 
-        def at(y: np.ndarray) -> tuple[float, np.ndarray]:
-            values, gradients = evaluate(frame.forward(y)[None])
+        If `careful`, no step crosses a region of zero density.
+        """
+
+        def at(point: np.ndarray) -> tuple[float, np.ndarray]:
+            x = frame.forward(point)
+            values, gradients = evaluate(x[None])
             gradient = frame.pull(gradients[0])
             usable = np.isfinite(gradient).all() and not np.isnan(values[0])
+            if usable and careful and point is not y and values[0] < value:
+                usable = not is_barred(evaluate, frame.forward(y), x)
             return (values[0] if usable else np.inf), gradient
 
         y, state, dtype = self._zero.astype(float), self._first, self._zero.dtype

@@ -131,9 +131,9 @@ class _Preparation:
         if design.preconditioner == "hierarchical":
             return self.adjusted("the hierarchical preconditioner needs it")
         verdict = choice.from_graph(design.model, request)
-        if verdict.engine == "adjusted" and not self._is_noisy("adjusted"):
+        noisy = self._is_noisy(verdict.engine)
+        if verdict.engine == "adjusted" and not noisy:
             return self.adjusted(verdict.reason)
-        noisy = self._is_noisy("thinning")
         reason = choice.TOO_FEW_DIGITS if noisy else verdict.reason
         try:
             thinned = self.thinning(reason, strict=True)
@@ -235,10 +235,7 @@ class _Preparation:
         dtype = self._design.model.start.dtype
         if dtype == np.float64:
             return 0.0
-        if self.checker.noise is None:
-            frame = self._found(name).frame
-            self.checker.noise = potential_noise(self._evaluate, frame, dtype)
-        return self.checker.noise
+        return potential_noise(self._evaluate, self._found(name).frame, dtype)
 
     def _is_noisy(self, name: str) -> bool:
         return self._noise(name) > TOLERABLE_NOISE

@@ -4,6 +4,7 @@ The mode itself is not trusted, since a hierarchical model's may not exist. Of t
 points on the way, the one whose Gaussian fits best is taken.
 """
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from pdmpjax.targets import Model
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.warmup import gaussian_fit
+from pdmpjax.warmup.barriers import is_barred
 from pdmpjax.warmup.descent import Descent
 from pdmpjax.warmup.gaussian_fit import WIDEST
 
@@ -40,12 +42,14 @@ def search(
         evaluate = _with_barrier(evaluate, model.domain)
     climber = _Climber(model, evaluate, dense, rng)
     with np.errstate(all="ignore"):
-        found = [climber.basin(start, [])]
+        found = [climber.reachable_basin(start)]
         # Opposite steps find both of two modes that `start` lies between.
         for step in rng.uniform(-2, 2, (2 if model.cost < _DEAR else 0, len(start))):
             for side in (step, -step):
                 x = _usable(evaluate, start, side)
-                found.append(climber.basin(x, [b.frame for b in found if b]))
+                basin = climber.basin(x, [b.frame for b in found if b])
+                if basin and not is_barred(evaluate, start, basin.frame.centre):
+                    found.append(basin)
     best, *others = sorted(filter(None, found), key=lambda basin: -basin.fit)
     _require_scales(model, best.frame)
     return [best.frame, *(b.frame for b in others if b.fit > best.fit - _NEGLIGIBLE)]
@@ -68,7 +72,17 @@ class _Climber:
         probes = rng.normal(size=(8 if model.cost < _DEAR else 3, model.layout.size))
         self._probes = np.concatenate([probes, -probes])
 
-    def basin(self, start: np.ndarray, known: list[Frame]) -> _Basin | None:
+    def reachable_basin(self, start: np.ndarray) -> _Basin | None:
+        """The first basin. If the way there may have leapt, every step is checked."""
+        with contextlib.suppress(SamplingError):
+            basin = self.basin(start, [])
+            if basin and not is_barred(self._evaluate, start, basin.frame.centre):
+                return basin
+        return self.basin(start, [], careful=True)
+
+    def basin(
+        self, start: np.ndarray, known: list[Frame], careful: bool = False
+    ) -> _Basin | None:
         """The best fit on the way down from `start`, unless it is a known one."""
         evaluate, rng = self._evaluate, self._rng
         x, scales = start, 1e-2 * np.maximum(np.abs(start), 1e-2)
@@ -91,8 +105,10 @@ class _Climber:
             if gain == np.inf:
                 # A start of zeros is often a saddle, or a potential's own minimum.
                 nudge = np.minimum(scales, 1 + np.abs(x)) * rng.normal(size=len(x))
-                frame = Frame(_usable(evaluate, x, nudge / len(x) ** 0.5 / 2), scale)
-            x, gain = self._descent(evaluate, frame, steps)
+                nudged = _usable(evaluate, x, nudge / len(x) ** 0.5 / 2)
+                if not (careful and is_barred(evaluate, x, nudged)):
+                    frame = Frame(nudged, scale)
+            x, gain = self._descent(evaluate, frame, steps, careful)
             if not np.max(np.abs(x - start)) < 10 * WIDEST or gain == np.inf:
                 if known:
                     return None

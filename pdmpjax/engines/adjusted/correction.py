@@ -4,12 +4,13 @@ A trajectory's *error* is the rise of the potential less the work that its steps
 Each transition draws one exponential `allowance`, and accepts a trajectory whose error
 is below it. That is the Metropolis rule. A rejection reverses the velocity.
 
-If the error is far above the allowance, the step was too large for this region, and
-the transition is *retried* one level down: from the same start, at a smaller step. To
-keep that reversible, a retry is accepted only if the way back would have come to the
-same level. So each coarser level is *checked* from the proposal, and must fail too.
+If the error is far above the allowance, the step was too coarse for this region, and
+the transition is *retried* one level down: from the same start, with the same budgets
+and for the same time, in smaller steps. To keep that reversible, a retry is accepted
+only if the way back would have come to the same level. So each coarser level is
+*checked* from the proposal, and has to be too coarse from there as well.
 
-A trajectory runs in segments of equal cost, so that chains under `vmap` never wait for
+A trajectory runs in segments of equal cost, so that chains under `vmap` do not wait for
 one another. This file decides, after each segment, what the next one is.
 """
 
@@ -20,8 +21,8 @@ from jax import Array
 
 from pdmpjax.process.lanes import select
 
-# Each level divides the step by this, and has twice as many segments.
-STEP_DIVISOR = 4
+# Each level divides the step by two to this power, and multiplies the segments so.
+HALVINGS = 2
 DEEPEST_LEVEL = 4
 # A trajectory fails if its error is this far above the allowance. Nearer misses are a
 # matter of chance, and would seldom pass the check from the proposal.
@@ -65,13 +66,17 @@ class Transition(NamedTuple):
         """Whether no segment of it has run yet."""
         return (self.level == 0) & ~self.checking
 
+    @property
+    def refinement(self) -> Array:
+        """How many of the running trajectory's steps make one of the first try."""
+        return 1 << (HALVINGS * self.level)
+
 
 class Verdict(NamedTuple):
-    """Whether a transition has ended, and how. It `diverged` if every level failed."""
+    """Whether a transition has ended, and how."""
 
     ended: Array
     accepted: Array
-    diverged: Array
 
 
 def at_rest(point: Point) -> Transition:
@@ -80,18 +85,24 @@ def at_rest(point: Point) -> Transition:
     return Transition(point, point, point, zero, zero, zero > 0)
 
 
-def after_segment(state: Transition, head: Point) -> tuple[Transition, Verdict]:
-    """The transition once its running trajectory has got to `head`."""
+def after_segment(
+    state: Transition, head: Point, curable: Array
+) -> tuple[Transition, Verdict]:
+    """The transition once its running trajectory has got to `head`.
+
+    `curable` says whether smaller steps could lessen the segment's error.
+    """
     level, checking = state.level, state.checking
     failed = ~(jnp.isfinite(head.allowance) & (head.allowance > -_FAR))
-    arrived = ~failed & (state.segments + 1 == 1 << level)
+    too_coarse = failed & curable
+    arrived = ~failed & (state.segments + 1 == state.refinement)
     proposes = ~checking & arrived & (head.allowance > 0)
     proposal = select(proposes, head, state.proposal)
 
     # A proposal, or a check that it passed, leads on to the next coarser level.
-    passes = proposes | (checking & failed)
+    passes = proposes | (checking & too_coarse)
     accepted, checks = passes & (level == 0), passes & (level > 0)
-    retries = ~checking & failed & (level < DEEPEST_LEVEL)
+    retries = ~checking & too_coarse & (level < DEEPEST_LEVEL)
     goes_on = ~failed & ~arrived
     ended = ~(checks | retries | goes_on)
 
@@ -106,7 +117,7 @@ def after_segment(state: Transition, head: Point) -> tuple[Transition, Verdict]:
         jnp.where(goes_on, state.segments + 1, 0),
         checks | (checking & goes_on),
     )
-    return following, Verdict(ended, accepted, ended & failed & ~checking)
+    return following, Verdict(ended, accepted)
 
 
 def _reversed(point: Point) -> Point:

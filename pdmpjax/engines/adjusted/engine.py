@@ -17,6 +17,8 @@ from pdmpjax.targets import Model
 
 # The share of first tries that the step size aims to have accepted.
 _ACCEPTANCE = 0.8
+# The share of them that may end in a wall which was not declared.
+_BLOCKED = 0.25
 # Near a normal density any step is accepted, but a longer one flips too often.
 _LARGEST_STEP = 0.8
 _FIRST_STEP = 0.5
@@ -29,8 +31,12 @@ _MOST_STEPS = 32
 _MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW = 2048, 96
 # Those windows also make do with this ESS per draw.
 _EARLY_AIM = 0.35
-# Stalls in fewer than this share of the transitions hold too little of the mass.
-_STALLED_SHARE = 1e-4
+# Their draws must lie far enough apart for a well-fitted coordinate to forget itself.
+_LEAST_EARLY_SPACING = 5
+# A window that changes the step by less than this factor has settled it.
+_STEADY_STEP = 1.6
+# Fewer stalls than these, or than this share of the transitions, are accidents.
+_FEW_STALLS, _STALLED_SHARE = 2, 2e-4
 
 
 @dataclass(frozen=True)
@@ -62,12 +68,14 @@ class AdjustedEngine:
 
     def tune(self, tuning: Tuning, window: Window) -> tuple[Tuning, Any]:
         xp, counts = namespace_of(tuning, window), window.counts
-        accepted = counts["first_tries_accepted"] + 1
-        odds = (counts["transitions"] + 2 - accepted) / accepted
+        used = timing_for(tuning.settings, tuning.spacing)
+        # Smaller steps do not help a trajectory that runs into a wall. Fewer do.
+        accepted, blocked = counts["first_tries_accepted"] + 1, counts["blocked"]
+        odds = (counts["transitions"] - blocked + 2 - accepted) / accepted
+        longest = used.duration * _BLOCKED * counts["transitions"] / (blocked + 1e-3)
         # The error of a trajectory grows with the square of the step.
         change = xp.clip(xp.sqrt((1 / _ACCEPTANCE - 1) / odds), 0.2, 2)
-        used = timing_for(tuning.settings, tuning.spacing).step_size
-        step = xp.minimum(used * change, _LARGEST_STEP)
+        step = xp.minimum(used.step_size * change, xp.minimum(_LARGEST_STEP, longest))
 
         factor = spacing_factor(window, 0.25, xp.where(window.is_last, AIM, _EARLY_AIM))
         # A window that moved the preconditioner this far says little about the next.
@@ -76,25 +84,22 @@ class AdjustedEngine:
         most = xp.where(
             window.is_last, _MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW
         )
-        steady_spacing = (factor > 0.4) & (factor < 3.5)
-        steady_spacing |= ~xp.asarray(window.is_last) | (
-            tuning.spacing > most * step / 2
-        )
-        settled = close & (xp.abs(xp.log(step / used)) < math.log(1.6)) & steady_spacing
-        spacing = xp.minimum(
-            xp.maximum(spacing, xp.where(window.is_last, 2 * step, 5)), most * step
-        )
-        return tuning_for(tuning.frame, step, spacing), settled
+        steady = ((factor > 0.4) & (factor < 3.5)) | ~xp.asarray(window.is_last)
+        steady |= tuning.spacing > most * step / 2
+        steady &= xp.abs(xp.log(step / used.step_size)) < math.log(_STEADY_STEP)
+        least = xp.where(window.is_last, 2 * step, _LEAST_EARLY_SPACING)
+        spacing = xp.minimum(xp.maximum(spacing, least), most * step)
+        return tuning_for(tuning.frame, step, spacing, longest), close & steady
 
     def warnings(self, tuning: Tuning, counts: Mapping[str, Any]) -> list[str]:
         stalls, transitions = (np.sum(counts[n]) for n in ("stalls", "transitions"))
         found = []
-        if stalls > _STALLED_SHARE * transitions:
+        if stalls > max(_FEW_STALLS, _STALLED_SHARE * transitions):
             place = np.sum(counts["stall_offsets"], axis=0) / stalls
             found.append(
                 f"The chains stalled in {stalls} of {transitions} transitions, "
                 f"{self._whereabouts(tuning.frame, place)}. Trajectories were rejected "
-                "there again and again, even at a far smaller step. As with "
+                "there again and again, even at a 16th of the step. As with "
                 "divergences in NUTS, the draws may miss part of that region, such as "
                 "the neck of a funnel or a pole where the density is unbounded. "
                 "Reparameterise it (a non-centred hierarchy, the logarithm of a "
@@ -120,16 +125,17 @@ class AdjustedEngine:
         return f"around {values}" + " on the unconstrained scale" * unconstrained
 
 
-def tuning_for(frame: Any, step_size: Any, spacing: Any) -> Tuning:
-    """A tuning of this step size, whose spacing is a whole number of trajectories."""
-    xp = namespace_of(step_size, spacing)
+def tuning_for(
+    frame: Any, step_size: Any, spacing: Any, longest: Any = math.inf
+) -> Tuning:
+    """A tuning whose spacing is a whole number of trajectories, none too long."""
+    xp = namespace_of(step_size, spacing, longest)
     steps = xp.maximum(xp.round(spacing / step_size), 1)
-    per_leg = xp.clip(
-        xp.round(_BUDGET_LIFE / step_size), 1, xp.minimum(steps, _MOST_STEPS)
-    )
-    longest = per_leg * xp.clip(xp.floor(_MOST_STEPS / per_leg), 1, MOST_LEGS)
-    transitions = xp.ceil(steps / longest)
-    legs = xp.maximum(xp.round(steps / (transitions * per_leg)), 1)
+    most = xp.clip(xp.minimum(xp.round(longest / step_size), steps), 1, _MOST_STEPS)
+    per_leg = xp.clip(xp.round(_BUDGET_LIFE / step_size), 1, most)
+    most_legs = xp.minimum(xp.floor(most / per_leg), MOST_LEGS)
+    transitions = xp.ceil(steps / (per_leg * most_legs) - 0.25)
+    legs = xp.clip(xp.round(steps / (transitions * per_leg)), 1, most_legs)
     settings = {
         "step_size": step_size,
         "num_steps": legs * per_leg,

@@ -24,10 +24,11 @@ def free_drift(y: Array, v: Array, time: Array) -> tuple[Array, Array]:
 
 
 class Motion(NamedTuple):
-    """A particle in a trajectory.
+    """A particle in a trajectory. Running back gives the same last two fields.
 
     Attributes:
         work: the midpoint rule's estimate of how far the potential has risen.
+        largest_cost: for each coordinate, the size of its largest change in one step.
         trapped: for each coordinate, whether it has turned at every step, at a cost
             far beyond any usual budget. The step is then much wider than the density.
             That makes no error, so the correction alone would not notice.
@@ -36,11 +37,13 @@ class Motion(NamedTuple):
     y: Array
     v: Array
     work: Array
+    largest_cost: Array
     trapped: Array
 
     @staticmethod
     def start(y: Array, v: Array) -> "Motion":
-        return Motion(y, v, jnp.zeros((), y.dtype), jnp.ones(y.shape, bool))
+        zero = jnp.zeros_like(y)
+        return Motion(y, v, zero[0], zero, zero == 0)
 
 
 def zig_zag(
@@ -50,20 +53,20 @@ def zig_zag(
     budgets: Array,
     step_size: Array,
     num_steps: Array,
-) -> Motion:
-    """The motion after so many steps, with one budget for each coordinate."""
+) -> tuple[Motion, Array]:
+    """The motion after so many steps, and what is left of the budgets."""
 
-    def step(i: Array, carry: Any) -> tuple[Array, ...]:
-        y, v, left, trapped = carry
+    def step(i: Array, carry: Any) -> tuple[Motion, Array]:
+        m, left = carry
         # One step's second half is joined to the next one's first.
-        y, v = drift(y, v, jnp.where(i == 0, step_size / 2, step_size))
+        y, v = drift(m.y, m.v, jnp.where(i == 0, step_size / 2, step_size))
         cost = step_size * v * gradient(y)
         pays = cost <= left  # False for NaN, so such a gradient turns it round.
-        left = jnp.where(pays, left - cost, left)
-        trapped &= ~(pays | (cost < _UNAFFORDABLE))
-        return y, jnp.where(pays, v, -v), left, trapped
+        largest = jnp.maximum(m.largest_cost, jnp.abs(cost))
+        trapped = m.trapped & ~(pays | (cost < _UNAFFORDABLE))
+        moved = Motion(y, jnp.where(pays, v, -v), m.work, largest, trapped)
+        return moved, jnp.where(pays, left - cost, left)
 
-    first = motion.y, motion.v, budgets, motion.trapped
-    y, v, left, trapped = lax.fori_loop(jnp.int32(0), num_steps, step, first)
-    work = motion.work + jnp.sum(budgets - left)
-    return Motion(*drift(y, v, step_size / 2), work, trapped)
+    end, left = lax.fori_loop(jnp.int32(0), num_steps, step, (motion, budgets))
+    y, v = drift(end.y, end.v, step_size / 2)
+    return end._replace(y=y, v=v, work=end.work + jnp.sum(budgets - left)), left

@@ -1,0 +1,117 @@
+"""One segment of a trajectory, and the random numbers that a transition uses.
+
+A trajectory has a few *legs*, each with budgets of its own. A retry has the same legs
+and budgets in smaller steps, and a check runs back on what the proposal left of them.
+So every level follows the same path, as closely as its steps allow.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pdmpjax.engines.adjusted.correction import Point, Transition
+from pdmpjax.engines.adjusted.density import Density
+from pdmpjax.engines.adjusted.splitting import Drift, Motion, free_drift, zig_zag
+from pdmpjax.engines.adjusted.timing import MOST_LEGS, Timing
+from pdmpjax.engines.adjusted.walls import billiard_drift
+from pdmpjax.process.lanes import select
+from pdmpjax.targets import Model
+
+# With one step size the chain would keep to a lattice. It varies by this share.
+_JITTER = 0.3
+# Where the density is flat nothing else turns one coordinate alone. So a transition
+# begins by turning those whose budget is below this.
+_SMALL_BUDGET = 0.05
+# An error this many times any step's cost is a jump or a wall, and no step's fault.
+_JUMP_OVER_COST = 8
+
+
+class Noise(NamedTuple):
+    """One row per leg. A transition takes its other numbers from its first row."""
+
+    budgets: Array
+    allowances: Array
+    jitters: Array
+    velocities: Array | None
+
+
+class Trajectories:
+    """Runs segments for one model and preconditioner."""
+
+    def __init__(self, model: Model, frame: Any) -> None:
+        self.density = Density(model, frame)
+        self._size, self._dtype = model.layout.size, model.start.dtype
+        self._has_walls = model.domain is not None
+        self._drift: Drift = free_drift
+        if model.domain is not None:
+            self._drift = billiard_drift(model.domain, frame)
+
+    def noise(self, key: Array, rows: int) -> Noise:
+        """The random numbers of so many legs."""
+        uniform_key, normal_key = jax.random.split(key)
+        tiny = jnp.finfo(self._dtype).eps / 4
+        uniforms = jax.random.uniform(
+            uniform_key, (rows * (self._size + 2),), self._dtype, minval=tiny
+        )
+        velocities = None
+        if self._has_walls:
+            velocities = jax.random.normal(normal_key, (rows, self._size), self._dtype)
+        return Noise(
+            -jnp.log(uniforms[2 * rows :]).reshape(rows, self._size),
+            -jnp.log(uniforms[:rows]),
+            1 + _JITTER * (2 * uniforms[rows : 2 * rows] - 1),
+            velocities,
+        )
+
+    def empty_ledger(self) -> Array:
+        """Room for what each leg leaves of its budgets, and a last row for checks."""
+        return jnp.zeros((MOST_LEGS + 1, self._size), self._dtype)
+
+    def opened(self, state: Transition, noise: Noise, row: Array) -> Transition:
+        """The transition, with its velocity and allowance drawn if it is fresh."""
+        drawn = jax.tree.map(lambda rows: _row(rows, row), noise)
+        v = drawn.velocities
+        if v is None:
+            v = jnp.where(drawn.budgets < _SMALL_BUDGET, -1, 1) * state.current.v
+
+        def renewed(point: Point) -> Point:
+            new = point._replace(v=v, allowance=drawn.allowances)
+            return select(state.is_fresh, new, point)
+
+        return state._replace(current=renewed(state.current), head=renewed(state.head))
+
+    def segment(
+        self, state: Transition, ledger: Array, noise: Noise, row: Array, timing: Timing
+    ) -> tuple[Point, Array, Array]:
+        """The new head, whether its error could be cured, and the new ledger."""
+        head, checking, refinement = state.head, state.checking, state.refinement
+        step = timing.step_size * _row(noise.jitters, row) / refinement
+
+        def piece(i: Array, carry: tuple[Motion, Array]) -> tuple[Motion, Array]:
+            motion, ledger = carry
+            number = state.segments * timing.legs + i
+            leg, begins = lax.div(number, refinement), lax.rem(number, refinement) == 0
+            own = jnp.where(checking, MOST_LEGS, leg)
+            kept = _row(ledger, jnp.where(begins, timing.legs - 1 - leg, own))
+            budgets = jnp.where(
+                begins & ~checking, _row(noise.budgets, row + leg), kept
+            )
+            gradient, steps = self.density.gradient, timing.steps_per_leg
+            motion, left = zig_zag(gradient, self._drift, motion, budgets, step, steps)
+            return motion, lax.dynamic_update_index_in_dim(
+                ledger, left, own, 0, allow_negative_indices=False
+            )
+
+        first = Motion.start(head.y, head.v), ledger
+        end, ledger = lax.fori_loop(jnp.int32(0), timing.legs, piece, first)
+        x, potential = self.density.at(end.y)
+        error, trapped = (potential - head.potential) - end.work, end.trapped.any()
+        curable = error < _JUMP_OVER_COST * jnp.max(end.largest_cost)
+        allowance = jnp.where(trapped, -jnp.inf, head.allowance - error)
+        return Point(end.y, x, end.v, potential, allowance), curable | trapped, ledger
+
+
+def _row(rows: Array, i: Array) -> Array:
+    return lax.dynamic_index_in_dim(rows, i, 0, False, allow_negative_indices=False)
