@@ -16,7 +16,8 @@ _POLE = 1e9
 def is_barred(evaluate: Evaluate, start: np.ndarray, end: np.ndarray) -> bool:
     """Whether the density vanishes somewhere on the line between two points."""
     values, peaks = _scanned(evaluate, start, end)
-    ceiling = max(values[0], values[-1]) + _POLE
+    highest = max(values[0], values[-1])
+    ceiling = highest + abs(highest) + _POLE
     if not np.all(values < ceiling):
         return True
     for low, high in peaks[:_MOST_PEAKS]:
@@ -33,7 +34,7 @@ def is_barred(evaluate: Evaluate, start: np.ndarray, end: np.ndarray) -> bool:
 def _scanned(
     evaluate: Evaluate, start: np.ndarray, end: np.ndarray
 ) -> tuple[np.ndarray, list[np.ndarray]]:
-    """The potential along a line, and the neighbours around each peak, highest first."""
+    """The potential along a line, and the points around each peak, highest first."""
     points = np.linspace(start, end, _POINTS)
     values, gradients = evaluate(points)
     slopes = gradients @ (end - start)

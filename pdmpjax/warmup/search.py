@@ -23,7 +23,7 @@ from pdmpjax.warmup.gaussian_fit import WIDEST
 
 _STAGES = (6, 12, 25, 50, 100, 100, 200, 200, 400, 400)
 # A model that computes more numbers than this gets a single search.
-_DEAR = 300_000
+DEAR = 300_000
 # A mode whose log weight is this far below the best one's gets no chain.
 _NEGLIGIBLE = 6
 # More than the log of any ratio of two floating-point numbers.
@@ -44,7 +44,7 @@ def search(
     with np.errstate(all="ignore"):
         found = [climber.reachable_basin(start)]
         # Opposite steps find both of two modes that `start` lies between.
-        for step in rng.uniform(-2, 2, (2 if model.cost < _DEAR else 0, len(start))):
+        for step in rng.uniform(-2, 2, (2 if model.cost < DEAR else 0, len(start))):
             for side in (step, -step):
                 x = _usable(evaluate, start, side)
                 basin = climber.basin(x, [b.frame for b in found if b])
@@ -69,7 +69,7 @@ class _Climber:
         self._evaluate, self._dense, self._rng = evaluate, dense, rng
         self._descent = Descent(model.layout.size, model.start.dtype)
         self._resolution = 16 * float(np.finfo(model.start.dtype).eps)
-        probes = rng.normal(size=(8 if model.cost < _DEAR else 3, model.layout.size))
+        probes = rng.normal(size=(8 if model.cost < DEAR else 3, model.layout.size))
         self._probes = np.concatenate([probes, -probes])
 
     def reachable_basin(self, start: np.ndarray) -> _Basin | None:

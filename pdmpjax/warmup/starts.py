@@ -8,6 +8,7 @@ from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.targets.model import require_finite_start
 from pdmpjax.warmup.barriers import is_barred
+from pdmpjax.warmup.search import DEAR
 
 # Random starts lie within 2 of the default, as NumPyro's do, or else nearer or further.
 _RADII, _TRIES = (2, 2, 2, 2, 0.1, 5, 20), 25
@@ -48,7 +49,7 @@ def dispersed(
         good = (values < ceilings) & np.isfinite(values + gradients.sum(axis=1))
         if model.domain is not None:
             good &= np.all(model.domain.gaps(points) > 0, axis=1)
-        for i in np.flatnonzero(good):
+        for i in np.flatnonzero(good) if model.cost < DEAR else ():
             good[i] = not is_barred(evaluate, centres[i], points[i])
         if good.all():
             break

@@ -1,4 +1,4 @@
-"""Each preconditioner is the map that it says it is, and its fit finds known answers."""
+"""Each preconditioner is the map that it says, and its fit finds known answers."""
 
 import chex
 import jax

@@ -1,4 +1,4 @@
-"""Known laws that thinning refuses, cannot prove, or finds slow. No warning may come."""
+"""Known laws that thinning refuses, cannot prove or finds slow, with no warning."""
 
 import jax
 import jax.numpy as jnp
