@@ -14,7 +14,7 @@ from pdmpjax.program import Node
 
 _MONOTONE = frozenset(
     {"exp", "expm1", "log", "log1p", "sqrt", "rsqrt", "logistic", "softplus", "tanh"}
-    | {"erf", "erfc", "ndtr", "log_ndtr", "atan"}
+    | {"erf", "erfc", "ndtr", "log_ndtr", "atan", "logistic_complement"}
 )
 
 

@@ -25,6 +25,9 @@ from pdmpjax.program.affine import is_affine_step
 from pdmpjax.program.barrier import WORTH_STORING, computed_once
 from pdmpjax.program.graph import run
 
+# Narrower integers wrap around, and narrower floats round by more than a rule allows.
+_KNOWN_TYPES = {"float32", "float64", "bool", "int32", "int64", "uint32", "uint64"}
+
 
 def enclose_program(
     program: Program, args: Sequence[Any], horizon: Array, nested: bool = False
@@ -42,8 +45,7 @@ def enclose_program(
         context = Context(node, _like(horizon, operands), enclose, inner, wanted)
         if node.op not in RULES:
             context.refuse()
-        if node.aval is not None and jnp.issubdtype(node.dtype, jnp.complexfloating):
-            context.refuse("for complex numbers")
+        _require_known_types(context, operands)
         if (box := over_boxes(node, operands)) is not None:
             # Each corner reads both ends, so in a Jacobian their copies would multiply.
             return computed_once(box) if nested else box
@@ -57,6 +59,16 @@ def enclose_program(
     if isinstance(output, Span):
         return between(*(end.astype(horizon.dtype) for end in output))
     return as_taylor(output, horizon)
+
+
+def _require_known_types(context: Context, operands: Sequence[Any]) -> None:
+    node = context.node
+    moving = [i for i, x in zip(node.inputs, operands, strict=True) if varies(x)]
+    for value in (*moving, *([] if node.aval is None else [node])):
+        if jnp.issubdtype(value.dtype, jnp.complexfloating):
+            context.refuse("for complex numbers")
+        if value.dtype.name not in _KNOWN_TYPES:
+            context.refuse(f"for numbers of type {value.dtype}")
 
 
 def _is_worth_storing(node: Node, operands: Sequence[Any], out: Any) -> bool:

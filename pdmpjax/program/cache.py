@@ -10,6 +10,12 @@ import jax
 from pdmpjax.program.graph import frozen
 
 _MOST_KEPT = 48
+# JAX reads these as it compiles, so the jaxpr does not show them.
+_LOWERING_SETTINGS = (
+    "jax_default_device",
+    "jax_default_matmul_precision",
+    "jax_threefry_partitionable",
+)
 _executables: OrderedDict[Hashable, Any] = OrderedDict()
 _lock = threading.Lock()
 
@@ -17,7 +23,8 @@ _lock = threading.Lock()
 def cached(jaxpr: Any, variant: Hashable, compile: Callable[[], Any]) -> Any:
     """The executable of an equal jaxpr and variant if there is one, or `compile()`."""
     inputs = tuple((a.shape, a.dtype) for a in jaxpr.in_avals)
-    key = frozen(jaxpr), inputs, variant, jax.default_device.value
+    settings = tuple(getattr(jax.config, name, None) for name in _LOWERING_SETTINGS)
+    key = frozen(jaxpr, with_rules=False), inputs, variant, settings
     with _lock:
         if key in _executables:
             _executables.move_to_end(key)

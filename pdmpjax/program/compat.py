@@ -2,11 +2,12 @@
 
 import os
 import sysconfig
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 from jax.extend import core
 
 _JAX = str(Path(jax.__file__).parent) + os.sep
@@ -21,6 +22,26 @@ _LIBRARIES = (
 PLAIN_CALLS = frozenset({"jit", "closed_call", "call", "remat2", "eval_jaxpr"})
 CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
 
+# For each name that rules and rewrites may know, the primitives that truly have it.
+_BY_NAME: dict[str, set[core.Primitive]] = {}
+
+
+def vouch_for(primitive: core.Primitive) -> None:
+    """Record that a primitive does what rules and rewrites take its name to mean."""
+    _BY_NAME.setdefault(primitive.name, set()).add(primitive)
+
+
+for _module in (core.primitives, jax.lax, jax.lax.linalg):
+    for _value in vars(_module).values():
+        if isinstance(_value, core.Primitive):
+            vouch_for(_value)
+
+
+def name_of(primitive: core.Primitive) -> str:
+    """Its name, marked if it is another library's primitive with a name of ours."""
+    borrowed = primitive not in _BY_NAME.get(primitive.name, (primitive,))
+    return f"custom {primitive.name}" if borrowed else primitive.name
+
 
 def is_jaxpr(value: Any) -> bool:
     """Whether `value` is a jaxpr, open or closed."""
@@ -30,6 +51,30 @@ def is_jaxpr(value: Any) -> bool:
 def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     """A jaxpr and its constants. JAX 0.12 has one class where 0.10 has two."""
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def equations(jaxpr: Any) -> Iterable[Any]:
+    """Every equation of a jaxpr, those of its calls and loops too."""
+    jaxpr = opened(jaxpr)[0]
+    yield from jaxpr.eqns
+    for inner in core.subjaxprs(jaxpr):
+        yield from equations(inner)
+
+
+def has_bodies(equation: Any) -> bool:
+    """Whether an equation runs jaxprs of its own, as a call or a loop does."""
+    return any(True for _ in core.jaxprs_in_params(equation.params))
+
+
+def is_staging() -> bool:
+    """Whether a `jit` or a loop is being traced, so that nothing can run now."""
+    return isinstance(jax.device_put(np.zeros(())), jax.core.Tracer)
+
+
+def as_numpy(array: Any) -> np.ndarray:
+    """The numbers in an array, which may be one of random keys."""
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array)
 
 
 def callee(params: Mapping[str, Any]) -> Any:

@@ -17,6 +17,8 @@ from jax.sharding import PartitionSpec as P
 from pdmpjax.arguments import is_traced
 from pdmpjax.program import compat, fusion
 from pdmpjax.program.cache import cached
+from pdmpjax.program.compat import is_staging
+from pdmpjax.program.ownership import owned
 
 Guard = Callable[[list[Any]], list[Any]]
 
@@ -26,15 +28,21 @@ class Compiled:
 
     Given a `mesh`, each of its devices runs the function on one share of the last
     argument. The shares lie along the first axis of that argument and of the results.
+
+    It keeps copies of the data that the function reads, unless told to `borrow` them.
     """
 
     def __init__(
-        self, function: Callable[..., Any], *args: Any, mesh: Mesh | None = None
+        self,
+        function: Callable[..., Any],
+        *args: Any,
+        mesh: Mesh | None = None,
+        borrow: bool = False,
     ) -> None:
         self._mesh, self._shared_out = mesh, len(jax.tree.leaves(args[-1]))
         traced = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
         jaxpr, consts = compat.opened(traced[0])
-        self._consts = list(consts)
+        self._consts = list(consts) if borrow else owned(list(consts))
         # Once more with the data as arguments, so that no cache holds on to them.
         self._specs = [_specs(jaxpr.constvars), _specs(jaxpr.invars)]
         self._jaxpr = jax.make_jaxpr(
@@ -110,16 +118,11 @@ class Compiled:
         return jax.tree.unflatten(jax.tree.structure(self.shapes), outputs)
 
 
-def is_staging() -> bool:
-    """Whether a `jit` or a loop is being traced, so that nothing can run now."""
-    return is_traced(jax.device_put(np.zeros(())))
-
-
 def run_compiled(
     function: Callable[..., Any], *args: Any, guard: Guard | None = None
 ) -> Any:
     """`function(*args)`, as `Compiled.anywhere` runs it."""
-    return Compiled(function, *args).anywhere(*args, guard=guard)
+    return Compiled(function, *args, borrow=True).anywhere(*args, guard=guard)
 
 
 def _specs(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:

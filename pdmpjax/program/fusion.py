@@ -7,7 +7,7 @@ This changes the speed alone.
 
 import contextlib
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -72,7 +72,7 @@ def on_cpu() -> bool:
 
 
 def _lowered_whole(jaxpr: Any, specs: Sequence[Any]) -> Any:
-    if any(_product_size(eqn) > _LARGEST_PRODUCT for eqn in _equations(jaxpr)):
+    if any(_product_size(eqn) > _LARGEST_PRODUCT for eqn in compat.equations(jaxpr)):
         return None
     lowered = jax.jit(_whole(core.jaxpr_as_fun(jaxpr))).trace(*specs)
     lowered = lowered.lower(lowering_platforms=("cpu",))
@@ -107,13 +107,6 @@ def _marked(function: Callable[..., Any], **attributes: str) -> Callable[..., An
     return call
 
 
-def _equations(jaxpr: Any) -> Iterable[Any]:
-    jaxpr = compat.opened(jaxpr)[0]
-    yield from jaxpr.eqns
-    for inner in core.subjaxprs(jaxpr):
-        yield from _equations(inner)
-
-
 def _product_size(equation: Any) -> int:
     if equation.primitive.name != "dot_general":
         return 0
@@ -146,7 +139,7 @@ def _on_cpu(*args: Any, body: Any) -> list[Any]:
     # The caller's compilation takes no options from here and cannot be tried again.
     # From JAX 0.12 on, XLA itself backs off where it must.
     safe = _VERSION >= (0, 12) or (
-        _VERSION == (0, 10) and not any(map(_needs_options, _equations(body)))
+        _VERSION == (0, 10) and not any(map(_needs_options, compat.equations(body)))
     )
     specs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in body.in_avals]
     if safe and _lowered_whole(body, specs):

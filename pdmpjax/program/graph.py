@@ -167,14 +167,20 @@ def ancestors(outputs: Sequence[Node], stops: Container[Node] = ()) -> tuple[Nod
     return tuple(order)
 
 
-def run(node: Node, consts: Sequence[Any], args: Sequence[Any]) -> Any:
-    """Do one operation on ordinary arrays."""
+def run(
+    node: Node,
+    consts: Sequence[Any],
+    args: Sequence[Any],
+    step: Callable[[Node, list[Any]], Any] | None = None,
+) -> Any:
+    """Do one operation on ordinary arrays, with any `step` doing those of its body."""
     if node.op in compat.CUSTOM_DERIVATIVES:
         # The user's rules expect JAX arrays, and data may be held as NumPy's.
         return node.apply(*map(jax.device_put, args))
     if not node.graphs:
         return node.apply(*args)
-    bodies = [lambda *xs, g=g: g.evaluate(consts, xs) for g in node.graphs]
+    inner = step or (lambda node, xs: run(node, consts, xs))
+    bodies = [lambda *xs, g=g: g.interpret(consts, xs, inner) for g in node.graphs]
     if node.op == "cond":
         return lax.switch(args[0], bodies, *args[1:])
     if node.op == "scan":
@@ -221,20 +227,23 @@ def run_scan(node: Node, body: Callable[..., list[Any]], args: Sequence[Any]) ->
     return [*carry, *ys]
 
 
-def frozen(value: Any) -> Hashable:
-    """A key that is equal only for equal parameters."""
+def frozen(value: Any, with_rules: bool = True) -> Hashable:
+    """A key that is equal only for equal parameters.
+
+    Without `with_rules` it ignores custom derivatives, which compiled code never runs.
+    """
     if isinstance(value, jax.core.Tracer):
         return object()
     if isinstance(value, Mapping):
-        return tuple((name, frozen(value[name])) for name in sorted(value))
+        return tuple((name, frozen(value[name], with_rules)) for name in sorted(value))
     if isinstance(value, tuple | list):
-        return tuple(frozen(item) for item in value)
+        return tuple(frozen(item, with_rules) for item in value)
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return value.dtype, value.shape, np.asarray(value).tobytes()
+        return value.dtype, value.shape, compat.as_numpy(value).tobytes()
     if isinstance(value, float):
         return value.hex()  # NaN does not equal itself.
     if compat.is_jaxpr(value):
-        return _frozen_jaxpr(value)
+        return _frozen_jaxpr(value, with_rules)
     try:
         hash(value)
     except TypeError:
@@ -242,7 +251,7 @@ def frozen(value: Any) -> Hashable:
     return value
 
 
-def _frozen_jaxpr(closed: Any) -> Hashable:
+def _frozen_jaxpr(closed: Any, with_rules: bool) -> Hashable:
     jaxpr, consts = compat.opened(closed)
     number = {var: i for i, var in enumerate((*jaxpr.constvars, *jaxpr.invars))}
 
@@ -251,8 +260,12 @@ def _frozen_jaxpr(closed: Any) -> Hashable:
             return frozen(np.asarray(atom.val, getattr(atom.aval, "dtype", None)))
         return number.setdefault(atom, len(number))
 
+    def params(eqn: Any) -> Hashable:
+        ruled = eqn.primitive.name in compat.CUSTOM_DERIVATIVES and not with_rules
+        return frozen(compat.callee(eqn.params) if ruled else eqn.params, with_rules)
+
     equations = tuple(
-        (eqn.primitive, frozen(eqn.params), *map(name, (*eqn.invars, *eqn.outvars)))
+        (eqn.primitive, params(eqn), *map(name, (*eqn.invars, *eqn.outvars)))
         for eqn in jaxpr.eqns
     )
     return equations, tuple(map(name, jaxpr.outvars)), frozen(list(consts))

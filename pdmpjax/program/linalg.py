@@ -1,13 +1,37 @@
 """Matrix helpers, for stacks of matrices in the last two axes."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from pdmpjax.program import compat
+from pdmpjax.program.program import Program
 
 # The operations with one result that call LAPACK.
 FACTORISATIONS = frozenset(
     {"cholesky", "triangular_solve", "solve", "logabsdet", "det_sign"}
     | {"pd_logdet", "pd_form"}
 )
+# Every operation that does, on the CPU.
+_LAPACK = FACTORISATIONS | frozenset(
+    {"pd_logdet_slope", "pd_form_slope", "lu", "qr", "geqrf", "geqp3", "ormqr", "svd"}
+    | {"eig", "eigh", "householder_product", "schur", "hessenberg", "tridiagonal"}
+    | {"tridiagonal_solve"}
+)
+
+
+def calls_lapack(program: Program) -> bool:
+    """Whether the program has a factorisation or a solve, however deeply nested.
+
+    Under a large `vmap` these can hang on the CPU. Small ones that `CPU_MATRICES` has
+    written out as loops do not count, so ask about the program that is to be run.
+    """
+    for node in program.graph.walk():
+        bodies = filter(compat.is_jaxpr, jax.tree.leaves(dict(node.params)))
+        inner = (e.primitive.name for body in bodies for e in compat.equations(body))
+        if node.op in _LAPACK or not _LAPACK.isdisjoint(inner):
+            return True
+    return False
 
 
 def matmul(a: Array, b: Array) -> Array:

@@ -92,6 +92,8 @@ class _Plan:
             last = self.following.get(node.inputs[0]) if node.inputs else None
             if last is None or _UNDONE_BY.get(last.op) != node.op:
                 continue
+            if node.dtype.kind != "f":  # A complex logarithm wraps its angle.
+                continue
             # The root of a negative number must stay NaN.
             if last.op == "exp" or value_range(outer[last.inputs[0]])[0] >= 0:
                 self.following[node] = last.inputs[0]
@@ -169,9 +171,9 @@ class _Plan:
 
         for state in self.counters:
             stride = self.following[state].inputs[1].params["value"]
-            counts = first[state] + stride * jnp.arange(
-                self.length + 1, dtype=stride.dtype
-            )
+            shape = (self.length + 1, *state.shape)
+            steps = lax.broadcasted_iota(stride.dtype, shape, 0)
+            counts = jnp.asarray(first[state])[None] + stride * steps
             rows[state] = counts[-2::-1] if self.reverse else counts[:-1]
             last[state] = counts[-1]
         if self.core:

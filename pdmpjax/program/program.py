@@ -80,8 +80,22 @@ def trace(
     Custom derivatives are dropped unless kept, so keep them in a program that will be
     differentiated. Such a program holds closures and must not key a cache.
     """
-    # A new wrapper each time: JAX caches traces by function, stale globals and all.
-    jaxpr, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
-    builder = Builder(rewrites or Rewrites(), keep_custom_derivatives)
-    graph = builder.graph(jaxpr)
-    return Program(tuple(builder.consts), graph, jax.tree.structure(shapes))
+    return Traced(function, *args).program(rewrites, keep_custom_derivatives)
+
+
+class Traced:
+    """One trace of a function, from which several programs can be built."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        # A new wrapper each time: JAX caches traces by function, stale globals and all.
+        fresh = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)
+        self.jaxpr, shapes = fresh(*args)
+        self._out_tree = jax.tree.structure(shapes)
+
+    def program(
+        self, rewrites: Rewrites | None = None, keep_custom_derivatives: bool = False
+    ) -> Program:
+        """The program, as `trace` gives it."""
+        builder = Builder(rewrites or Rewrites(), keep_custom_derivatives)
+        graph = builder.graph(self.jaxpr)
+        return Program(tuple(builder.consts), graph, self._out_tree)

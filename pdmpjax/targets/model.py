@@ -1,10 +1,9 @@
 """A target, traced for one shape of position."""
 
-import contextlib
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property, partial
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import jax
@@ -13,37 +12,45 @@ import numpy as np
 from jax import Array
 
 from pdmpjax.arguments import Layout, as_position, is_traced
-from pdmpjax.program import REWRITES, Node, Program, compat, trace
+from pdmpjax.program import REWRITES, Program, Rewrites, continuity
 from pdmpjax.program.loops import with_loops_trimmed
+from pdmpjax.program.ownership import owned
+from pdmpjax.program.program import Traced
 from pdmpjax.program.sufficient import with_sums_folded
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.target import BaseTarget, Target
 
-# Through these a function can jump, or have a derivative that is not its own.
-_MAY_JUMP = frozenset(
-    {"lt", "le", "gt", "ge", "eq", "ne", "is_finite", "sign", "floor", "ceil", "round"}
-    | {"rem", "atan2", "argmax", "argmin", "sort", "top_k", "while", "cond"}
-    | {"stop_gradient", "pure_callback", "bitcast_convert_type"}
-    | compat.CUSTOM_DERIVATIVES
-)
-
 
 @dataclass(frozen=True, eq=False)
 class Model:
-    """`potential` is minus the log density, as a function of a flat position."""
+    """A target and its potential, which is minus the log density at a flat position.
+
+    Attributes:
+        potential: the program to sample. It owns its data.
+        written: the same function with nothing rewritten, folded or trimmed.
+        rewrites: those to apply to derivatives of `potential`, or None for none.
+    """
 
     target: BaseTarget
     layout: Layout
     start: Array
     potential: Program
     domain: Domain | None
+    written: Program
+    rewrites: Rewrites | None
+
+    def as_written(self) -> "Model":
+        """The same model, to be sampled exactly as the user wrote it."""
+        return replace(self, potential=self.written, rewrites=None)
+
+    def user_potential(self, x: Array) -> Array:
+        """A call to the user's own function, which reads the user's own arrays."""
+        return _flat_potential(self.target, self.layout, x)
 
     @cached_property
     def may_jump(self) -> bool:
-        """Whether the code leaves room for a jump that the gradient would not show."""
-        live = [node for node in self.potential.graph.nodes if node.uses_input]
-        inner = [n for node in live for graph in node.graphs for n in graph.walk()]
-        return any(map(_may_jump, [*live, *inner]))
+        """True unless every operation on the position is known to be continuous."""
+        return continuity.may_jump(self.potential.graph)
 
     @cached_property
     def cost(self) -> int:
@@ -52,9 +59,8 @@ class Model:
         return sum(math.prod(node.shape) for node in nodes if node.aval is not None)
 
 
-def _may_jump(node: Node) -> bool:
-    rounds = node.op == "convert_element_type" and node.dtype.kind != "f"
-    return node.op in _MAY_JUMP or (rounds and node.inputs[0].dtype.kind == "f")
+def _flat_potential(target: BaseTarget, layout: Layout, x: Array) -> Array:
+    return target.potential_at(layout.unflatten(x)).astype(x.dtype)
 
 
 def as_target(target: Any) -> BaseTarget:
@@ -73,20 +79,48 @@ def as_model(target: Any, init: Any, is_position: bool = False) -> Model:
             "{'mu': 0.0}."
         )
     start, layout = as_position(init)
-    potential = trace_density(lambda x: target.potential_at(layout.unflatten(x)), start)
-    if (folded := with_sums_folded(potential)) is not None:
-        potential = trace_density(folded, start)
-    model = Model(target, layout, start, potential, target.domain(layout, start.dtype))
+    traced = _traced(lambda x: _flat_potential(target, layout, x), start)
+    # Data are copied first, so that no later step sees the user's own arrays.
+    written = owned(traced.program(keep_custom_derivatives=True))
+    potential = _trimmed(owned(_rewritten(traced)), start)
+    potential = owned(_improved(with_sums_folded, potential, start))
+    domain = owned(target.domain(layout, start.dtype))
+    model = Model(target, layout, start, potential, domain, written, REWRITES)
     if not is_traced(start, model.domain):
         _require_inside(model)
     return model
 
 
 def trace_density(function: Callable[..., Array], x: Array, *others: Any) -> Program:
-    """Trace a user's density, with errors that say what JAX needs of it."""
-    traced = partial(trace, rewrites=REWRITES, keep_custom_derivatives=True)
+    """Trace and rewrite a user's density, with errors that say what JAX needs of it."""
+    return _trimmed(_rewritten(_traced(function, x, *others)), x, *others)
+
+
+def _rewritten(traced: Traced) -> Program:
+    return traced.program(REWRITES, keep_custom_derivatives=True)
+
+
+def _trimmed(program: Program, *args: Any) -> Program:
+    return _improved(with_loops_trimmed, program, *args)
+
+
+def _improved(
+    improve: Callable[[Program], Callable[..., Array] | None],
+    program: Program,
+    *args: Any,
+) -> Program:
+    """The program that `improve` makes of this one, or this one if it makes none."""
     try:
-        program = traced(lambda *args: function(*args).astype(x.dtype), x, *others)
+        function = improve(program)
+        return program if function is None else _rewritten(_traced(function, *args))
+    except Exception:  # noqa: BLE001
+        # A primitive may lack `vmap`, say. The program is right as it is.
+        return program
+
+
+def _traced(function: Callable[..., Array], x: Array, *others: Any) -> Traced:
+    try:
+        return Traced(lambda *args: function(*args).astype(x.dtype), x, *others)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             "The log density uses a Python `if`, `while`, `and`, `or`, `min` or `max` "
@@ -103,10 +137,6 @@ def trace_density(function: Callable[..., Array], x: Array, *others: Any) -> Pro
             "`float`, which JAX cannot follow. Use jax.numpy and jax.scipy on it "
             "instead, and turn data into arrays with jnp.asarray."
         ) from error
-    if (trimmed := with_loops_trimmed(program)) is not None:
-        with contextlib.suppress(NotImplementedError):  # A primitive may lack `vmap`.
-            return traced(trimmed, x, *others)
-    return program
 
 
 def _require_inside(model: Model) -> None:

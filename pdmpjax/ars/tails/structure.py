@@ -214,6 +214,10 @@ def _is_finite(node: Node, x: Jet) -> Truth:
     return Truth(sure, jnp.ones_like(sure))
 
 
+def _anchor(node: Node, x: Jet) -> Array:
+    return jnp.nan_to_num(jnp.clip(0, x.value.low, x.value.high))
+
+
 def _real(rule: Callable[..., Jet]) -> Callable[..., Jet | None]:
     return lambda node, x: rule(node, x) if isinstance(x, Jet) else None
 
@@ -222,12 +226,14 @@ STRUCTURAL: dict[str, Callable[..., Any]] = {
     **dict.fromkeys((*MOVES, "stop_gradient"), _move),
     **dict.fromkeys(("lt", "le", "gt", "ge", "eq", "ne"), _compare),
     **dict.fromkeys(("and", "or", "reduce_and", "reduce_or"), _logic),
+    "anchor": _anchor,
     "argmax": _first_true,
     "convert_element_type": _convert,
     "dot_general": _dot,
     "guard": _select,
     "integer_pow": _real(lambda node, x: jets.power(x, int(node.params["y"]))),
     "is_finite": _is_finite,
+    "log_outcomes": lambda node, total, *_: total,
     "not": lambda node, x: Truth(~x.possible, ~x.sure),
     "reduce_max": _real(_reduce_max),
     "reduce_min": _real(

@@ -3,9 +3,9 @@
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from pdmpjax.enclosure.arithmetic import compose, multiply
+from pdmpjax.enclosure.arithmetic import compose, multiply, scale
 from pdmpjax.enclosure.curvature import (
     from_expansion,
     not_below,
@@ -21,6 +21,7 @@ from pdmpjax.enclosure.values import (
     value_range,
     varies,
 )
+from pdmpjax.program.composites.exponentials import logistic_pair
 
 # The largest second, third and fourth derivatives of the logistic function, rounded up.
 _LOGISTIC_SECOND, _LOGISTIC_THIRD, _LOGISTIC_FOURTH = 0.09623, 0.125, 0.1277
@@ -63,8 +64,8 @@ def logarithm(
         if offset + floor > 0:
             down = not_below(floor, u.c0, down)
         nearest = 1 + down * inverse
-        scale = jnp.where((nearest > 0) & (inverse > 0), -(inverse**2) / 2, jnp.nan)
-        return scale * (1 + 2 / nearest) / 3, scale / (1 + up * inverse * 2 / 3)
+        bend = jnp.where((nearest > 0) & (inverse > 0), -(inverse**2) / 2, jnp.nan)
+        return bend * (1 + 2 / nearest) / 3, bend / (1 + up * inverse * 2 / 3)
 
     value = jnp.log1p(u.c0) if offset else jnp.log(u.c0)
     return compose(u, horizon, value, inverse, curvature)
@@ -102,9 +103,9 @@ def _weighted_log(context: Context, x: Any, log: Any, y: Any) -> Any:
 
 def _logistic_family(u: Taylor, horizon: Array, integral: Array | None) -> Taylor:
     """Enclose the logistic function, or softplus given its value as `integral`."""
-    s = lax.logistic(u.c0)
-    first = s * (1 - s)
-    second, third = first * (1 - 2 * s), first * (1 - 6 * first)
+    s, complement = logistic_pair(u.c0)
+    first = s * complement
+    second, third = first * (complement - s), first * (1 - 6 * first)
     if integral is None:
         value, slope, bend, twist = s, first, second, third
         largest_bend, largest_next = _LOGISTIC_SECOND, _LOGISTIC_FOURTH
@@ -116,7 +117,7 @@ def _logistic_family(u: Taylor, horizon: Array, integral: Array | None) -> Taylo
         # The next three derivatives are no larger than the first. That grows by at most
         # exp(r) over a step of r towards zero, and exp(-r) is at least (1 - r / 16)¹⁶.
         inwards = jnp.where(u.c0 > 0, -down, up)
-        rounded_up = first + 2 * jnp.finfo(first.dtype).eps
+        rounded_up = above_underflow(first) * (1 + 8 * jnp.finfo(first.dtype).eps)
         tail = rounded_up / jnp.maximum(1 - inwards / 16, 0) ** 16
         limits = from_expansion(bend, twist, jnp.minimum(tail, largest_next), down, up)
         cap = jnp.minimum(tail, largest_bend)
@@ -128,6 +129,23 @@ def _logistic_family(u: Taylor, horizon: Array, integral: Array | None) -> Taylo
 @rule("logistic")
 def _logistic(context: Context, x: Any) -> Taylor:
     return _logistic_family(as_taylor(x, context.horizon), context.horizon, None)
+
+
+@rule("logistic_complement")
+def _logistic_complement(context: Context, x: Any) -> Taylor:
+    u = as_taylor(x, context.horizon)
+    falling = scale(-1.0, _logistic_family(u, context.horizon, None), context.horizon)
+    return falling._replace(c0=context.node.apply(u.c0))
+
+
+@rule("outcomes_slope")
+def _outcomes_slope(context: Context, k: Any, m: Any, z: Any) -> Taylor:
+    """It is `k - (k + m) σ(z)`, but that form would lose the digits of its value."""
+    if varies(k) or varies(m):
+        context.refuse("for counts that depend on the position")
+    u = as_taylor(z, context.horizon)
+    out = scale(-(k + m), _logistic_family(u, context.horizon, None), context.horizon)
+    return out._replace(c0=context.node.apply(k, m, u.c0))
 
 
 @rule("softplus")

@@ -15,16 +15,14 @@ from pdmpjax.enclosure.arithmetic import add, compose, scale, subtract
 from pdmpjax.enclosure.curvature import hull
 from pdmpjax.enclosure.registry import Context, rule
 from pdmpjax.enclosure.values import Taylor, as_taylor, only_where, value_range, varies
-
-# B₂ to B₁₄.
-_BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+from pdmpjax.program.composites.special import BERNOULLI
 
 
 def trigamma(x: Array) -> Array:
     """For positive x, with none of the powers that make `lax.polygamma` slow."""
     shift = 9 if x.dtype == jnp.float64 else 3
     inverse, series = 1 / (x + shift), jnp.zeros_like(x)
-    for number in reversed(_BERNOULLI[: shift + 1]):
+    for number in reversed(BERNOULLI[: shift + 1]):
         series = (series + number) * inverse * inverse
     head = sum(1 / jnp.square(x + k) for k in range(shift))
     return head + inverse * (1 + inverse / 2 + series)
@@ -66,10 +64,23 @@ def _lgamma(context: Context, x: Any) -> Taylor:
     return _log_gamma(x, context.horizon)
 
 
+def _psi(x: Any, horizon: Array) -> Any:
+    if not varies(x):
+        return lax.digamma(x)
+    u = as_taylor(x, horizon)
+    return _expand(u, horizon, lax.digamma(u.c0), trigamma(u.c0), 3, -2)
+
+
 @rule("digamma")
 def _digamma(context: Context, x: Any) -> Taylor:
-    u = as_taylor(x, context.horizon)
-    return _expand(u, context.horizon, lax.digamma(u.c0), trigamma(u.c0), 3, -2)
+    return _psi(x, context.horizon)
+
+
+@rule("digamma_step")
+def _digamma_step(context: Context, a: Any, b: Any) -> Taylor:
+    h = context.horizon
+    out = as_taylor(subtract(_psi(add(a, b, h), h), _psi(a, h), h), h)
+    return out._replace(c0=context.node.apply(as_taylor(a, h).c0, as_taylor(b, h).c0))
 
 
 @rule("polygamma")

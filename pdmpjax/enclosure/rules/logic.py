@@ -148,9 +148,14 @@ def _guard(context: Context, inside: Any, x: Any, outside: Array) -> Any:
     return either(inside.high, known, Taylor(outside))
 
 
-@rule("surrogate")
-def _surrogate(context: Context, x: Any, stand_in: Any) -> Any:
+@rule("surrogate", "log_outcomes")
+def _first_operand(context: Context, x: Any, *for_derivative: Any) -> Any:
     return x
+
+
+@rule("anchor")
+def _anchor(context: Context, x: Any) -> Array:
+    return as_taylor(x, context.horizon).c0
 
 
 @rule("convert_element_type")

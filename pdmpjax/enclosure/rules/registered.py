@@ -1,7 +1,9 @@
 """`register_rule`: proven bounds through a function that cannot be looked into."""
 
+import contextlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import InitVar, dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,6 +15,7 @@ from pdmpjax.enclosure.arithmetic import compose
 from pdmpjax.enclosure.registry import Context, rule
 from pdmpjax.enclosure.values import Taylor, as_taylor
 from pdmpjax.program.composites import composite
+from pdmpjax.program.graph import frozen
 
 Elementwise = Callable[[Array], Array]
 Limits = Callable[[int, Array, Array], tuple[ArrayLike, ArrayLike]]
@@ -20,10 +23,30 @@ Limits = Callable[[int, Array, Array], tuple[ArrayLike, ArrayLike]]
 
 @dataclass(frozen=True, eq=False)
 class _Registration:
-    """A function and the derivatives that came with it. Equal only to itself."""
+    """A function and the derivatives that came with it, as of one call.
+
+    Two are equal only if they also traced alike. So no cache serves compiled code after
+    a value that the function reads has changed.
+    """
 
     given: tuple[Elementwise, ...]
     limits: Limits
+    at: InitVar[jax.ShapeDtypeStruct]
+
+    def __post_init__(self, at: jax.ShapeDtypeStruct) -> None:
+        traces = [jax.make_jaxpr(partial(self.derivative, 0))(at)]
+        # A missing derivative is reported if and when it is needed.
+        with contextlib.suppress(ValueError):
+            for order in range(1, max(3, len(self.given))):
+                traces.append(jax.make_jaxpr(partial(self.derivative, order))(at))
+        functions = tuple(map(id, (*self.given, self.limits)))
+        object.__setattr__(self, "_key", (functions, frozen(traces, with_rules=False)))
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Registration) and vars(self) == vars(other)
+
+    def __hash__(self) -> int:
+        return hash(vars(self)["_key"])
 
     def derivative(self, order: int, x: Array) -> Array:
         if order < len(self.given):
@@ -76,11 +99,13 @@ def register_rule(
         raise TypeError("derivatives must be a sequence, such as (first, second).")
     if not all(map(callable, (function, limits, *derivatives))):
         raise TypeError("function, limits and each of derivatives must be functions.")
-    registration = _Registration((function, *derivatives), limits)
+    given = (function, *derivatives)
 
     def with_rule(x: ArrayLike) -> Array:
         x = jnp.asarray(x)
-        return _registered(x.astype(jnp.result_type(x, 1.0)), of=registration, order=0)
+        x = x.astype(jnp.result_type(x, 1.0))
+        at = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return _registered(x, of=_Registration(given, limits, at), order=0)
 
     return with_rule
 

@@ -6,8 +6,10 @@ JAX writes them, or their derivatives, with choices and bit tricks that enclose 
 from pdmpjax.program.composites.covariances import pd_form, pd_logdet
 from pdmpjax.program.composites.definition import composite
 from pdmpjax.program.composites.exponentials import (
+    log_outcomes,
     log_softmax,
     logaddexp,
+    logistic,
     logsumexp,
     power,
     softplus,
@@ -15,6 +17,7 @@ from pdmpjax.program.composites.exponentials import (
     weighted_mean,
 )
 from pdmpjax.program.composites.kinks import (
+    anchor,
     guard,
     maximum,
     minimum,
@@ -36,6 +39,7 @@ from pdmpjax.program.composites.special import (
 )
 
 __all__ = [
+    "anchor",
     "betaln",
     "composite",
     "det_sign",
@@ -46,9 +50,11 @@ __all__ = [
     "guard",
     "hypot",
     "log_ndtr",
+    "log_outcomes",
     "log_softmax",
     "logabsdet",
     "logaddexp",
+    "logistic",
     "logsumexp",
     "maximum",
     "minimum",

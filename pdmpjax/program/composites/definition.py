@@ -10,6 +10,8 @@ from jax import Array, lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
+from pdmpjax.program import compat
+
 Partials = Sequence[Callable[..., Array] | None]
 
 
@@ -27,6 +29,7 @@ def composite(
     must treat leading axes as a batch; only a parameter called `axes` may count them.
     """
     primitive = Primitive(name)
+    compat.vouch_for(primitive)
 
     @lru_cache(maxsize=256)
     def result(specs: tuple, params: tuple) -> Any:

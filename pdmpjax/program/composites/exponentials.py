@@ -13,12 +13,72 @@ softplus = composite(
     "softplus", jax.nn.softplus, [lambda dx, out, x: lax.logistic(x) * dx]
 )
 
+
+def logistic_pair(x: Array) -> tuple[Array, Array]:
+    """σ(x) and 1 - σ(x) from one exponential, each with all its digits."""
+    small = jnp.exp(-jnp.abs(x))
+    larger = 1 / (1 + small)
+    smaller = small * larger
+    return jnp.where(x > 0, larger, smaller), jnp.where(x > 0, smaller, larger)
+
+
+def _logistic_slope(x: Array) -> Array:
+    return logistic(x) * logistic_complement(x)
+
+
+# JAX's own has the derivative σ (1 - σ), which cancels where σ is near one.
+logistic: Callable[..., Array] = composite(
+    "logistic", lax.logistic, [lambda dx, out, x: _logistic_slope(x) * dx]
+)
+
+# σ(-x), whose enclosure shares its work with that of σ(x).
+logistic_complement: Callable[..., Array] = composite(
+    "logistic_complement",
+    lambda x: logistic_pair(x)[1],
+    [lambda dx, out, x: -_logistic_slope(x) * dx],
+)
+
+# a - b, but zero for equal infinities, as when two probabilities are both zero.
+_gap = composite(
+    "sub",
+    lambda a, b: jnp.where(a == b, 0, a - b),
+    [lambda da, *_: da, lambda db, *_: -db],
+)
+
 logaddexp = composite(
     "logaddexp",
     jnp.logaddexp,
     [
-        lambda da, out, a, b: lax.logistic(a - b) * da,
-        lambda db, out, a, b: (1 - lax.logistic(a - b)) * db,
+        lambda da, out, a, b: logistic(_gap(a, b)) * da,
+        lambda db, out, a, b: logistic_complement(_gap(a, b)) * db,
+    ],
+)
+
+
+def _outcomes_slope(k: Array, m: Array, z: Array) -> Array:
+    p, q = logistic_pair(z)
+    return k * q - m * p
+
+
+outcomes_slope = composite(
+    "outcomes_slope",
+    _outcomes_slope,
+    [
+        lambda dk, out, k, m, z: logistic_complement(z) * dk,
+        lambda dm, out, k, m, z: -logistic(z) * dm,
+        lambda dz, out, k, m, z: -(k + m) * _logistic_slope(z) * dz,
+    ],
+)
+
+# Its first operand, which is `k log σ(z) + m log σ(-z)`, with a cheaper derivative.
+log_outcomes = composite(
+    "log_outcomes",
+    lambda total, k, m, z: total,
+    [
+        None,
+        lambda dk, out, total, k, m, z: -softplus(-z) * dk,
+        lambda dm, out, total, k, m, z: -softplus(z) * dm,
+        lambda dz, out, total, k, m, z: outcomes_slope(k, m, z) * dz,
     ],
 )
 

@@ -45,4 +45,8 @@ reduce_max = composite(
 # means anything there, so that of x serves throughout and never has to run the check.
 guard = composite("guard", lax.select, [None, lambda dx, *_: dx, None])
 
+# For a formula that is true whatever stands here, and rounds least if that is near x.
+# An enclosure holds it fixed, so what is chosen from it adds no jump.
+anchor = composite("anchor", lambda x: x, None)
+
 signbit = composite("signbit", jnp.signbit, None)

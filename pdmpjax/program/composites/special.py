@@ -56,12 +56,41 @@ erfcx = composite(
     [lambda dx, out, x: 2 * (x * out - 1 / math.sqrt(math.pi)) * dx],
 )
 
+# B₂ to B₁₄.
+BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
+
+
+def _digamma_step(a: Array, b: Array) -> Array:
+    """ψ(a + b) - ψ(a). For a large a these cancel, so their series are subtracted."""
+    p, q = 1 / a, 1 / (a + b)
+    # Each `p^2k - q^2k` is `p² - q²` times `powers`, which has only positive terms.
+    series, powers = jnp.zeros_like(a), jnp.ones_like(a)
+    for k, number in enumerate(BERNOULLI[: 7 if a.dtype == jnp.float64 else 3], 1):
+        series += number / (2 * k) * powers
+        powers = p * p * powers + q ** (2 * k)
+    far = jnp.log1p(b * p) + b * q * p * (0.5 + (p + q) * series)
+    return jnp.where((a >= 8) & (b >= 0), far, lax.digamma(a + b) - lax.digamma(a))
+
+
+def _trigamma(x: Array) -> Array:
+    return lax.polygamma(jnp.ones_like(x), x)
+
+
+digamma_step = composite(
+    "digamma_step",
+    _digamma_step,
+    [
+        lambda da, out, a, b: (_trigamma(a + b) - _trigamma(a)) * da,
+        lambda db, out, a, b: _trigamma(a + b) * db,
+    ],
+)
+
 betaln = composite(
     "betaln",
     special.betaln,
     [
-        lambda da, out, a, b: (lax.digamma(a) - lax.digamma(a + b)) * da,
-        lambda db, out, a, b: (lax.digamma(b) - lax.digamma(a + b)) * db,
+        lambda da, out, a, b: -digamma_step(a, b) * da,
+        lambda db, out, a, b: -digamma_step(b, a) * db,
     ],
 )
 

@@ -12,7 +12,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend import core
 
 from pdmpjax.program import compat
 from pdmpjax.program.builder import Replacement
@@ -59,15 +58,13 @@ def replace_elementwise(
             return None
         if arity == 1 and operands[0].shape == out.shape and not _transposes(jaxpr):
             return Replacement(lambda x: function(x.astype(dtype)), *operands)
-        places = [
-            _follow(jaxpr, i, _own_axes(x))[0] for i, x in enumerate(operands, tables)
-        ]
+        places = [output_axes(jaxpr, tables + i) for i in range(arity)]
         if None in places:
             return None
 
         def aligned(*xs: Array) -> Array:
             pairs = zip(xs, places, strict=True)
-            return function(*(_placed(x.astype(dtype), a, out.shape) for x, a in pairs))
+            return function(*(placed(x.astype(dtype), a, out.shape) for x, a in pairs))
 
         return Replacement(aligned, *operands)
 
@@ -86,13 +83,12 @@ def operations(closed: Any) -> Counter[str]:
 
 
 def _transposes(jaxpr: Any) -> bool:
-    return any(eqn.primitive.name == "transpose" for eqn in jaxpr.eqns) or any(
-        map(_transposes, core.subjaxprs(jaxpr))
-    )
+    return any(eqn.primitive.name == "transpose" for eqn in compat.equations(jaxpr))
 
 
-def _own_axes(node: Node) -> Axes:
-    return tuple(range(len(node.shape)))
+def output_axes(jaxpr: Any, index: int) -> Any:
+    """Where an elementwise call puts the axes of one operand, or None if not known."""
+    return _follow(jaxpr, index, tuple(range(jaxpr.invars[index].aval.ndim)))[0]
 
 
 def _follow(closed: Any, index: int, axes: Axes) -> list[Any]:
@@ -123,6 +119,7 @@ def _follow(closed: Any, index: int, axes: Axes) -> list[Any]:
     return [places.get(id(var)) for var in jaxpr.outvars]
 
 
-def _placed(x: Array, axes: Axes, shape: tuple[int, ...]) -> Array:
+def placed(x: Array, axes: Axes, shape: tuple[int, ...]) -> Array:
+    """`x` in this shape, with its axis i as axis `axes[i]`."""
     order = sorted(range(x.ndim), key=axes.__getitem__)
     return lax.broadcast_in_dim(jnp.transpose(x, order), shape, sorted(axes))

@@ -227,12 +227,20 @@ def _in_whole_groups(
 def _origin(node: Node) -> Node:
     """The array whose entries the node holds, moved about and perhaps with zeros."""
     while True:
-        if node.op in _MOVES or (node.op == "gather" and _is_fixed(node.inputs[1])):
+        if node.op in _MOVES or _is_fixed_gather(node):
             node = node.inputs[0]
         elif _is_mask(node):
             node = node.inputs[2]
         else:
             return node
+
+
+def _is_fixed_gather(node: Node) -> bool:
+    if node.op != "gather" or not _is_fixed(node.inputs[1]):
+        return False
+    # Any other fill would be taken for the number of an entry.
+    fill = node.params["fill_value"]
+    return fill is None or fill == 0 or bool(np.isnan(fill))
 
 
 def _is_mask(node: Node) -> bool:

@@ -92,11 +92,8 @@ def _both_outcomes(node: Node) -> Replacement | None:
         if first and second and _is_negation(first[1], second[1]):
 
             def joined(a: Array, b: Array, k: Array, m: Array, z: Array) -> Array:
-                # The sum is kept for its value, which loses no digits at a large z.
-                simpler = k * z - (k + m) * composites.softplus(z)
-                return composites.surrogate(
-                    a - -b, jnp.broadcast_to(simpler, node.shape)
-                )
+                # Written as a difference, so that this rewrite does not match it again.
+                return composites.log_outcomes(*jnp.broadcast_arrays(a - -b, k, m, z))
 
             return Replacement(joined, yes, no, first[0], *second)
     return None
@@ -150,7 +147,7 @@ def _clipped_probability(node: Node) -> Replacement | None:
             logit *= 1 - 2 * float(jnp.finfo(node.dtype).eps)
             clip = jnp.maximum if node.op == "max" else jnp.minimum
             return Replacement(
-                lambda x, clip=clip, at=logit: lax.logistic(clip(x, at)), *p.inputs
+                lambda x, clip=clip, at=logit, p=p: p.apply(clip(x, at)), *p.inputs
             )
     return None
 
@@ -164,8 +161,8 @@ def _quotient(node: Node) -> Replacement | None:
     if exponent is None:
         return None
     if top.op == "exp" and top.inputs[0] is exponent:
-        return Replacement(lax.logistic, exponent)
-    return Replacement(lambda a, x: a * lax.logistic(-x), top, exponent)
+        return Replacement(composites.logistic, exponent)
+    return Replacement(lambda a, x: a * composites.logistic(-x), top, exponent)
 
 
 def _one_plus_exp(node: Node) -> Node | None:

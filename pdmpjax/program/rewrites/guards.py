@@ -27,6 +27,10 @@ _REARRANGEMENTS = frozenset(
     {"broadcast_in_dim", "reshape", "squeeze", "slice", "transpose", "rev", "copy"}
 )
 _ARITHMETIC = frozenset({"add", "sub", "mul", "div", "max", "min"})
+_POSITIVE = frozenset({"exp", "softplus", "logistic", "ndtr", "cosh"})
+_KEEP_POSITIVE = (_REARRANGEMENTS | _ARITHMETIC) - {"sub"} | frozenset(
+    {"sqrt", "rsqrt", "square", "integer_pow", "reduce_sum", "concatenate"}
+)
 _DEPTH = 8
 
 
@@ -34,7 +38,8 @@ def value_range(node: Node, depth: int = _DEPTH) -> tuple[float, float]:
     """Limits on every entry of `node` that is a number, whatever the inputs are."""
     if (value := literal(node)) is not None:
         return value, value
-    if node.op in _RANGES:
+    # A whole number can wrap around, and a complex one has no order.
+    if node.op in _RANGES and node.dtype.kind == "f":
         return _RANGES[node.op]
     if node.op in _REARRANGEMENTS:
         return value_range(node.inputs[0], depth)
@@ -53,6 +58,18 @@ def value_range(node: Node, depth: int = _DEPTH) -> tuple[float, float]:
         if a >= 0 and c >= 0:
             return 0.0, b * d if node.op == "mul" and b and d else math.inf
     return -math.inf, math.inf
+
+
+def is_positive(node: Node, depth: int = _DEPTH) -> bool:
+    """Whether every entry is above zero in exact arithmetic, whatever the inputs."""
+    if node.op in _POSITIVE or value_range(node)[0] > 0:
+        return True
+    if not depth or node.op not in _KEEP_POSITIVE:
+        return False
+    signs = [is_positive(i, depth - 1) for i in node.inputs]
+    if node.op in ("add", "max"):
+        return any(signs) and all(value_range(i)[0] >= 0 for i in node.inputs)
+    return all(signs)
 
 
 @rewrite("lt", "gt")

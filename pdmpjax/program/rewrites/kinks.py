@@ -10,7 +10,7 @@ from jax import Array, lax
 from pdmpjax.program import compat, composites
 from pdmpjax.program.builder import Replacement
 from pdmpjax.program.graph import Node
-from pdmpjax.program.rewrites.calls import operations
+from pdmpjax.program.rewrites.calls import operations, output_axes, placed
 from pdmpjax.program.rewrites.registry import (
     REWRITES,
     either_way,
@@ -18,6 +18,9 @@ from pdmpjax.program.rewrites.registry import (
     is_real,
     rewrite,
 )
+
+# Interpolation by ramps holds a number for each point and each knot.
+_MOST_RAMPS = 2**24
 
 
 @rewrite("max", "min")
@@ -63,14 +66,21 @@ expand("top_k", _top_k)
 
 
 def _interpolated(x: Array, knots: Array, values: Array) -> Array:
-    """A sum of ramps, one for each gap between knots. A gap of no width is a step."""
-    x, knots, values = (
-        z.astype(jnp.result_type(x, knots, 1.0)) for z in (x, knots, values)
-    )
+    """A sum of ramps, one for each gap between knots. A gap of no width is a step.
+
+    The sum starts from the knot below x, and so rounds only as the values near x do.
+    """
+    dtype = jnp.result_type(x, knots, values, 1.0)
+    x, knots, values = (z.astype(dtype) for z in (x, knots, values))
     gaps, past = jnp.diff(knots), x[..., None] - knots[:-1]
     ramps = jnp.clip(past, 0, gaps) / jnp.where(gaps > 0, gaps, 1)
-    shares = jnp.where(gaps > 0, ramps, past >= 0)
-    return values[0] + jnp.sum(shares * jnp.diff(values), axis=-1)
+    # A quotient may miss one by rounding, which a large step would magnify.
+    ahead = jnp.clip(past - gaps, -gaps, 0) / jnp.where(gaps > 0, gaps, 1)
+    passed = composites.anchor(x)[..., None] >= composites.anchor(knots)[1:]
+    steps = (past >= 0).astype(dtype) - passed.astype(dtype)
+    shares = jnp.where(gaps > 0, jnp.where(passed, ahead, ramps), steps)
+    below = values.at[jnp.sum(passed, axis=-1)].get(mode="promise_in_bounds")
+    return below + jnp.sum(shares * jnp.diff(values), axis=-1)
 
 
 def _interp(operands: Sequence[Node], closed: Any) -> Replacement | None:
@@ -81,11 +91,14 @@ def _interp(operands: Sequence[Node], closed: Any) -> Replacement | None:
     x, knots, values = operands
     if len(knots.shape) != 1 or knots.shape != values.shape or not x.uses_input:
         return None
+    if not is_real(values) or x.aval.size * knots.aval.size > _MOST_RAMPS:
+        return None
     specs = [jax.ShapeDtypeStruct(n.shape, n.dtype) for n in operands]
     plain = jax.make_jaxpr(jnp.interp)(*specs)
-    if operations(plain) != operations(jaxpr) or jaxpr.outvars[0].aval.shape != x.shape:
+    axes, shape = output_axes(jaxpr, 0), jaxpr.outvars[0].aval.shape
+    if operations(plain) != operations(jaxpr) or axes is None:
         return None
-    return Replacement(_interpolated, *operands) if is_real(values) else None
+    return Replacement(lambda *xs: placed(_interpolated(*xs), axes, shape), *operands)
 
 
 REWRITES.by_call["_interp"] = _interp

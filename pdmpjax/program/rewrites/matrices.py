@@ -9,6 +9,7 @@ from jax.extend import core
 
 from pdmpjax.program import compat, composites
 from pdmpjax.program.builder import Replacement
+from pdmpjax.program.composites.kinks import first_largest
 from pdmpjax.program.graph import Node
 from pdmpjax.program.linalg import identity_like, matmul
 from pdmpjax.program.rewrites.calls import operations
@@ -40,14 +41,24 @@ def _surely_last_two(a: Node, closed: Any) -> bool:
     """Whether the matrices are in the last two axes, wherever `vmap` put its own."""
     *batch, rows, columns = a.shape
     out = compat.opened(closed)[0].outvars[0].aval
-    return (
-        is_real(a) and rows == columns and rows not in batch and out.shape == (*batch,)
-    )
+    # Only if their sizes differ do the shapes show that no two axes changed places.
+    distinct = len({*batch, rows}) == len(batch) + 1
+    return is_real(a) and rows == columns and distinct and out.shape == (*batch,)
+
+
+def _eliminated(a: Array) -> Array:
+    """The same determinant, by a pivoted step that keeps cofactors from cancelling."""
+    column = composites.anchor(a)[..., :1]
+    is_pivot = first_largest(jnp.abs(column[..., 0]))[..., None]
+    pivot = jnp.sum(jnp.where(is_pivot, column, 0), axis=-2, keepdims=True)
+    factors = jnp.where(is_pivot | (pivot == 0), 0, column / pivot)
+    return a - factors * jnp.sum(jnp.where(is_pivot, a, 0), axis=-2, keepdims=True)
 
 
 def _by_cofactors(a: Array) -> Array:
     if a.shape[-1] == 2:
         return a[..., 0, 0] * a[..., 1, 1] - a[..., 0, 1] * a[..., 1, 0]
+    a = _eliminated(a)
     return jnp.sum(a[..., 0, :] * jnp.cross(a[..., 1, :], a[..., 2, :]), axis=-1)
 
 

@@ -1,5 +1,7 @@
 """Powers in the form that is cheapest to enclose."""
 
+import math
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -87,5 +89,7 @@ def _power(node: Node) -> Replacement | None:
     def whole(x: Array, y: Array) -> Array:
         return composites.power(*jnp.broadcast_arrays(x, y.astype(x.dtype)))
 
-    positive = unbroadcast(base).op in ("exp", "logistic") or (literal(base) or 0) > 0
+    # Data may be exactly zero, where the logarithm would spoil the derivative.
+    moving = base.uses_input and unbroadcast(base).op in ("exp", "logistic")
+    positive = moving or 0 < (literal(base) or 0) < math.inf
     return Replacement(by_logarithm if positive else whole, base, exponent)

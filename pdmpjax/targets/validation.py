@@ -1,0 +1,206 @@
+"""A check that the program which is sampled is the function that the user wrote."""
+
+import contextlib
+import threading
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from pdmpjax.program import compat, trace
+from pdmpjax.program.cache import cached
+from pdmpjax.program.ownership import owned
+from pdmpjax.program.program import Traced
+from pdmpjax.program.rounding import with_random_rounding
+from pdmpjax.targets.model import Model
+
+# A difference this small is accepted unexamined: in nats for the value, and as a share
+# of its usual size for a derivative. Monte Carlo error is far larger.
+_NEGLIGIBLE = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-6}
+# A larger one must be this many times what rounding was seen to do.
+_MARGIN = 16
+_NUDGES, _ROUNDINGS = 6, 8
+_QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
+
+
+class Validator:
+    """Compares a model's program with the user's own function under plain `jax.jit`.
+
+    The function is traced here, and compiled once by `compile` or on first use. Only if
+    the two differ by more than rounding the position explains is a second program
+    compiled, which measures how far rounding moves the user's own results.
+
+    Attributes:
+        is_needed: False if nothing was rewritten. Then nothing is compiled or compared.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self._model, self._dtype = model, np.dtype(model.start.dtype)
+        self._reference = _reference(model) if _is_rewritten(model) else None
+        self.is_needed = self._reference is not None
+
+    def compile(self) -> None:
+        """Compile now. This may run on another thread."""
+        if self._reference is not None:
+            self._reference.compile()
+
+    def disagreement(
+        self, points: np.ndarray, values: np.ndarray, gradients: np.ndarray
+    ) -> str | None:
+        """A sentence on the first real difference, or None if there is none.
+
+        Args:
+            points: flat positions, on the rows of an array. A few dozen are enough.
+            values, gradients: the potential and its gradient at each, by our program.
+        """
+        if self._reference is None or not len(points):
+            return None
+        with np.errstate(all="ignore"):
+            points = np.asarray(points).astype(self._dtype)
+            # In each row the value comes first, and then the gradient.
+            ours = np.column_stack([values, gradients]).astype(float)
+            theirs = np.array([self._reference(x) for x in points])
+            allowed = self._negligible(theirs)
+            reach = _typical_sizes(points)
+            for x, got, right, slack in zip(points, ours, theirs, allowed, strict=True):
+                wrong = self._unexplained(x, got, right, slack, reach)
+                if wrong.any():
+                    return self._sentence(int(wrong.argmax()), got, right)
+        return None
+
+    def _negligible(self, results: np.ndarray) -> np.ndarray:
+        sizes = np.abs(results) + _typical_sizes(results)
+        allowed = _NEGLIGIBLE[self._dtype] * sizes
+        rounding = 4 * _MARGIN * np.finfo(self._dtype).eps * sizes[:, 0]
+        allowed[:, 0] = _NEGLIGIBLE[self._dtype] + rounding
+        return allowed
+
+    def _unexplained(
+        self,
+        x: np.ndarray,
+        ours: np.ndarray,
+        theirs: np.ndarray,
+        allowed: np.ndarray,
+        reach: np.ndarray,
+    ) -> np.ndarray:
+        """Which results at one point differ by more than rounding can explain."""
+        if not np.isfinite(theirs[0]):
+            # Outside the support derivatives mean nothing, but the value must show it.
+            lost_wall = np.isfinite(ours[0]) and not self._left_float_range(x)
+            return (np.arange(len(ours)) == 0) & lost_wall
+        # Where JAX's own derivative is not a number, ours may do better.
+        wrong = np.isfinite(theirs) & ~(np.abs(ours - theirs) <= allowed)
+        for trials in (lambda: self._nudged(x, reach), lambda: self._rounded(x, False)):
+            if wrong.any():
+                moved = np.nan_to_num(np.abs(trials() - theirs), nan=np.inf).max(axis=0)
+                allowed = allowed + _MARGIN * moved
+                wrong &= ~(np.abs(ours - theirs) <= allowed) & np.isfinite(allowed)
+        return wrong
+
+    def _nudged(self, x: np.ndarray, reach: np.ndarray) -> np.ndarray:
+        """The user's results a few floats away, which is on both sides of any kink."""
+        assert self._reference is not None
+        sizes = np.maximum(np.abs(x), reach)
+        units = 4 * np.finfo(self._dtype).eps * np.where(sizes > 0, sizes, 1)
+        steps = np.random.default_rng(0).uniform(-1, 1, (_NUDGES // 2, len(x))) * units
+        nearby = (x + np.concatenate([steps, -steps])).astype(self._dtype)
+        return np.array([self._reference(y) for y in nearby])
+
+    def _rounded(self, x: np.ndarray, tamed: bool) -> np.ndarray:
+        seeds = np.arange(1, _ROUNDINGS + 1, dtype=np.float32)
+        return np.array([self._noisy(x, seed, np.bool_(tamed)) for seed in seeds])
+
+    def _left_float_range(self, x: np.ndarray) -> bool:
+        """Whether the user's value fails only by overflow, underflow or rounding."""
+        trials = (self._rounded(x, tamed)[:, 0] for tamed in (False, True))
+        return any(np.isfinite(values).any() for values in trials)
+
+    @cached_property
+    def _noisy(self) -> "_Jitted":
+        start = self._model.start
+        both = _differentiated(self._model.written, lambda f: trace(f, start))
+        arguments = start, np.float32(0), np.bool_(False)
+        return _Jitted(with_random_rounding(both), *arguments)
+
+    def _sentence(self, index: int, ours: np.ndarray, theirs: np.ndarray) -> str:
+        what = "log density"
+        if index:
+            what = (
+                f"derivative with respect to {self._model.layout.labels()[index - 1]}"
+            )
+        return (
+            f"At one point the rewritten program gives {-ours[index]:.8g} for the "
+            f"{what}, but the function as written gives {-theirs[index]:.8g}."
+        )
+
+
+class _Jitted:
+    """A value and a gradient under plain `jax.jit`, with the data as arguments."""
+
+    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
+        traced = jax.make_jaxpr(lambda *xs: function(*xs))(*args)
+        jaxpr, consts = compat.opened(traced)
+        self._consts = owned(list(consts))
+        self._jaxpr = jax.make_jaxpr(
+            lambda consts, xs: jax.core.eval_jaxpr(jaxpr, consts, *xs)
+        )(self._consts, args)
+        self._executable: Any = None
+        self._lock = threading.Lock()
+
+    def compile(self) -> Any:
+        with self._lock:
+            if self._executable is None:
+                self._executable = cached(self._jaxpr, "plain", self._compiled)
+        return self._executable
+
+    def _compiled(self) -> Any:
+        specs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self._jaxpr.in_avals]
+        lowered = jax.jit(core.jaxpr_as_fun(self._jaxpr)).lower(*specs)
+        # It runs only a few times, so compiling well would cost more than it saves.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(_QUICKLY)
+        return lowered.compile()
+
+    def __call__(self, *args: Any) -> np.ndarray:
+        value, gradient = self.compile()(*self._consts, *args)
+        return np.append(np.asarray(value, float), np.asarray(gradient, float))
+
+
+def _differentiated(
+    function: Callable[[Array], Array], traced: Callable[[Callable], Any]
+) -> Any:
+    """`traced` of the value and gradient, in reverse mode or else in forward mode."""
+    try:
+        return traced(jax.value_and_grad(function))
+    except (ValueError, TypeError, NotImplementedError):
+        return traced(lambda x: (function(x), jax.jacfwd(function)(x)))
+
+
+def _reference(model: Model) -> _Jitted:
+    try:
+        return _differentiated(model.user_potential, lambda f: _Jitted(f, model.start))
+    except (ValueError, TypeError, NotImplementedError):
+        # A rewrite can remove what JAX cannot differentiate. The values remain.
+        return _Jitted(lambda x: (model.user_potential(x), x * np.nan), model.start)
+
+
+def _is_rewritten(model: Model) -> bool:
+    if model.rewrites is None:
+        return False
+    if model.potential.graph != model.written.graph:
+        return True
+    # Derivatives are rewritten too.
+    both = _differentiated(model.written, lambda f: Traced(f, model.start))
+    return both.program(model.rewrites).graph != both.program().graph
+
+
+def _typical_sizes(rows: np.ndarray) -> np.ndarray:
+    """A median of each column's finite sizes, which a far start does not inflate."""
+    finite = np.isfinite(rows)
+    ranked = np.sort(np.where(finite, np.abs(rows), np.inf), axis=0)
+    middle = np.maximum(finite.sum(axis=0) - 1, 0) // 2
+    return np.nan_to_num(ranked[middle, np.arange(rows.shape[1])], posinf=0)
