@@ -61,9 +61,9 @@ def equations(jaxpr: Any) -> Iterable[Any]:
         yield from equations(inner)
 
 
-def has_bodies(equation: Any) -> bool:
-    """Whether an equation runs jaxprs of its own, as a call or a loop does."""
-    return any(True for _ in core.jaxprs_in_params(equation.params))
+def bodies(equation: Any) -> list[Any]:
+    """The jaxprs that an equation or a node holds, as a call or a loop does."""
+    return list(filter(is_jaxpr, jax.tree.leaves(list(equation.params.values()))))
 
 
 def is_staging() -> bool:

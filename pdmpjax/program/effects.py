@@ -39,7 +39,7 @@ def require_pure(equations: Iterable[Any]) -> None:
         if op in _REPORTS or (op == "io_callback" and not eqn.outvars):
             continue
         # A call or a loop has the effects of its body, whose equations are judged too.
-        own = eqn.effects and not compat.has_bodies(eqn)
+        own = eqn.effects and not compat.bodies(eqn)
         on_refs = any(map(_is_ref, (*eqn.invars, *eqn.outvars)))
         if op in _IMPURE or (own and not on_refs and eqn.outvars):
             raise TypeError(

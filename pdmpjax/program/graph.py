@@ -85,6 +85,14 @@ class Graph:
                 yield from graph.walk()
 
     @cached_property
+    def operations(self) -> frozenset[str]:
+        """The name of every operation, however deeply nested."""
+        names = {node.op for node in self.walk()}
+        for body in (body for node in self.walk() for body in compat.bodies(node)):
+            names.update(eqn.primitive.name for eqn in compat.equations(body))
+        return frozenset(names)
+
+    @cached_property
     def _structure(self) -> Hashable:
         number = {node: i for i, node in enumerate(self.nodes)}
         steps = tuple(

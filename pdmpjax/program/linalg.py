@@ -1,10 +1,8 @@
 """Matrix helpers, for stacks of matrices in the last two axes."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdmpjax.program import compat
 from pdmpjax.program.program import Program
 
 # The operations with one result that call LAPACK.
@@ -26,12 +24,7 @@ def calls_lapack(program: Program) -> bool:
     Under a large `vmap` these can hang on the CPU. Small ones that `CPU_MATRICES` has
     written out as loops do not count, so ask about the program that is to be run.
     """
-    for node in program.graph.walk():
-        bodies = filter(compat.is_jaxpr, jax.tree.leaves(dict(node.params)))
-        inner = (e.primitive.name for body in bodies for e in compat.equations(body))
-        if node.op in _LAPACK or not _LAPACK.isdisjoint(inner):
-            return True
-    return False
+    return not _LAPACK.isdisjoint(program.graph.operations)
 
 
 def matmul(a: Array, b: Array) -> Array:

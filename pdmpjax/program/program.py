@@ -99,3 +99,11 @@ class Traced:
         builder = Builder(rewrites or Rewrites(), keep_custom_derivatives)
         graph = builder.graph(self.jaxpr)
         return Program(tuple(builder.consts), graph, self._out_tree)
+
+
+def traced_with_gradient(function: Callable[[Any], Any], x: Any) -> Traced:
+    """The value and the gradient, in reverse mode or else in forward mode."""
+    try:
+        return Traced(jax.value_and_grad(function), x)
+    except (ValueError, TypeError, NotImplementedError):
+        return Traced(lambda x: (function(x), jax.jacfwd(function)(x)), x)

@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdmpjax.program import Graph, trace
 from pdmpjax.targets import Model
+from pdmpjax.targets.identity import model_digest
 
 _ADDRESS = re.compile(r" at 0x[0-9a-f]+| at [^ ]+\.py:\d+")
 
@@ -34,29 +34,7 @@ def described(value: Any) -> str:
 
 def fingerprint(model: Model) -> str:
     """A digest of the model's operations, its data and its limits."""
-    # As written, so that a new rewrite does not make it another model.
-    target, unflatten = model.target, model.layout.unflatten
-    program = trace(lambda x: target.potential_at(unflatten(x)), model.start)
-    parts = (
-        _steps(program.graph),
-        program.consts,
-        model.domain,
-        model.layout.labels()[:99],
-    )
-    return _digest(described((parts, target.settings())).encode())
-
-
-def _steps(graph: Graph) -> list[Any]:
-    number = {node: i for i, node in enumerate(graph.nodes)}
-    return [
-        (
-            node.op,
-            [number[i] for i in node.inputs],
-            dict(sorted(node.params.items())),
-            list(map(_steps, node.graphs)),
-        )
-        for node in graph.nodes
-    ]
+    return model_digest(model)
 
 
 def _digest(data: bytes) -> str:

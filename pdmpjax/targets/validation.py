@@ -2,19 +2,17 @@
 
 import contextlib
 import threading
-from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
 import jax
 import numpy as np
-from jax import Array
 from jax.extend import core
 
-from pdmpjax.program import compat, trace
+from pdmpjax.program import compat
 from pdmpjax.program.cache import cached
 from pdmpjax.program.ownership import owned
-from pdmpjax.program.program import Traced
+from pdmpjax.program.program import Traced, traced_with_gradient
 from pdmpjax.program.rounding import with_random_rounding
 from pdmpjax.targets.model import Model
 
@@ -122,9 +120,9 @@ class Validator:
     @cached_property
     def _noisy(self) -> "_Jitted":
         start = self._model.start
-        both = _differentiated(self._model.written, lambda f: trace(f, start))
+        both = traced_with_gradient(self._model.written, start).program()
         arguments = start, np.float32(0), np.bool_(False)
-        return _Jitted(with_random_rounding(both), *arguments)
+        return _Jitted(Traced(with_random_rounding(both), *arguments))
 
     def _sentence(self, index: int, ours: np.ndarray, theirs: np.ndarray) -> str:
         what = "log density"
@@ -141,9 +139,9 @@ class Validator:
 class _Jitted:
     """A value and a gradient under plain `jax.jit`, with the data as arguments."""
 
-    def __init__(self, function: Callable[..., Any], *args: Any) -> None:
-        traced = jax.make_jaxpr(lambda *xs: function(*xs))(*args)
-        jaxpr, consts = compat.opened(traced)
+    def __init__(self, traced: Traced) -> None:
+        jaxpr, consts = compat.opened(traced.jaxpr)
+        args = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]
         self._consts = owned(list(consts))
         self._jaxpr = jax.make_jaxpr(
             lambda consts, xs: jax.core.eval_jaxpr(jaxpr, consts, *xs)
@@ -170,22 +168,13 @@ class _Jitted:
         return np.append(np.asarray(value, float), np.asarray(gradient, float))
 
 
-def _differentiated(
-    function: Callable[[Array], Array], traced: Callable[[Callable], Any]
-) -> Any:
-    """`traced` of the value and gradient, in reverse mode or else in forward mode."""
-    try:
-        return traced(jax.value_and_grad(function))
-    except (ValueError, TypeError, NotImplementedError):
-        return traced(lambda x: (function(x), jax.jacfwd(function)(x)))
-
-
 def _reference(model: Model) -> _Jitted:
     try:
-        return _differentiated(model.user_potential, lambda f: _Jitted(f, model.start))
+        return _Jitted(traced_with_gradient(model.user_potential, model.start))
     except (ValueError, TypeError, NotImplementedError):
         # A rewrite can remove what JAX cannot differentiate. The values remain.
-        return _Jitted(lambda x: (model.user_potential(x), x * np.nan), model.start)
+        alone = Traced(lambda x: (model.user_potential(x), x * np.nan), model.start)
+        return _Jitted(alone)
 
 
 def _is_rewritten(model: Model) -> bool:
@@ -194,7 +183,7 @@ def _is_rewritten(model: Model) -> bool:
     if model.potential.graph != model.written.graph:
         return True
     # Derivatives are rewritten too.
-    both = _differentiated(model.written, lambda f: Traced(f, model.start))
+    both = traced_with_gradient(model.written, model.start)
     return both.program(model.rewrites).graph != both.program().graph
 
 

@@ -27,12 +27,16 @@ from pdmpjax.program.composites.exponentials import logistic_pair
 _LOGISTIC_SECOND, _LOGISTIC_THIRD, _LOGISTIC_FOURTH = 0.09623, 0.125, 0.1277
 
 
+def near_exp_curvature(down: Array, up: Array) -> tuple[Array, Array]:
+    """`exp_curvature` with no exponential. The upper limit needs `up` below a half."""
+    return jnp.maximum(0.5 + down / 6, 0), 0.5 + up / 6 + up**2 / 20
+
+
 def exp_curvature(down: Array, up: Array) -> tuple[Array, Array]:
     """Limits on `(exp(d) - 1 - d) / d²`, which is convex and rising."""
     far = jnp.maximum(up, 0.5)
-    near = 0.5 + up / 6 + up**2 / 20
-    most = jnp.where(up < 0.5, near, (jnp.exp(far) - 1 - far) / far**2)
-    return jnp.maximum(0.5 + down / 6, 0), most
+    least, near = near_exp_curvature(down, up)
+    return least, jnp.where(up < 0.5, near, (jnp.exp(far) - 1 - far) / far**2)
 
 
 def above_underflow(x: Array) -> Array:

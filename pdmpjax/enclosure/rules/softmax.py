@@ -11,7 +11,7 @@ from jax import Array
 
 from pdmpjax.enclosure.arithmetic import add, bilinear, linear, subtract
 from pdmpjax.enclosure.registry import Context, rule
-from pdmpjax.enclosure.rules.exponentials import above_underflow, exp_curvature
+from pdmpjax.enclosure.rules.exponentials import near_exp_curvature
 from pdmpjax.enclosure.values import (
     Taylor,
     Term,
@@ -47,25 +47,29 @@ def _centred_steps(u: Taylor, weights: Array) -> Taylor:
     return Taylor(jnp.zeros_like(u.c0), less_mean(u.c1), less_mean(u.mid), rad)
 
 
-def _excess(centred: Taylor, weights: Array, horizon: Array) -> tuple[Array, Array]:
+def _excess(centred: Taylor, log_weights: Array, horizon: Array) -> tuple[Array, Array]:
     """The middle and the radius of `excess / t²`."""
-    least, most = exp_curvature(*step_range(centred, horizon))
+    weights, (down, up) = jnp.exp(log_weights), step_range(centred, horizon)
+    least, most = near_exp_curvature(down, up)
     small, large = squared_slope_range(centred, horizon)
     low = _dot(weights, least * small)
     low = low / (1 + low * horizon**2)
-    high = _dot(above_underflow(weights), most * large)
+    # In one exponential: apart, a weight could underflow and its growth overflow.
+    far = jnp.maximum(jnp.exp(log_weights + up) - weights * (1 + up), 0) / up**2
+    high = _dot(jnp.where(up < 0.5, weights * most, far), large)
     # Hoeffding's lemma takes over where the exponential runs away.
     high = jnp.fmin(high, jnp.max(large, -1) / 2)
     return (high + low) / 2, half_width(low, high)
 
 
 def _log_of_sum(u: Taylor, value: Array, horizon: Array) -> Taylor:
-    weights = jnp.exp(u.c0 - value[..., None])
+    log_weights = u.c0 - value[..., None]
+    weights = jnp.exp(log_weights)
     own = u
     if u.rad is not None:
         # logsumexp is monotone, so a radius that all entries share passes through.
         own = u._replace(rad=u.rad - jnp.min(u.rad, axis=-1, keepdims=True))
-    mid, rad = _excess(_centred_steps(own, weights), weights, horizon)
+    mid, rad = _excess(_centred_steps(own, weights), log_weights, horizon)
     return Taylor(
         value,
         _mean(weights, u.c1),
@@ -97,7 +101,7 @@ def _log_softmax(context: Context, x: Any) -> Taylor:
     centred = _centred_steps(u, weights)
     mid, rad = (
         jnp.broadcast_to(term[..., None], value.shape)
-        for term in _excess(centred, weights, context.horizon)
+        for term in _excess(centred, value, context.horizon)
     )
     return Taylor(
         value,
