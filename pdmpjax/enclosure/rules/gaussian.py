@@ -15,7 +15,12 @@ from pdmpjax.enclosure.curvature import (
 )
 from pdmpjax.enclosure.registry import Context, rule
 from pdmpjax.enclosure.values import Taylor, as_taylor
-from pdmpjax.program.composites.special import ROOT_TWO, ROOT_TWO_PI, inverse_mills
+from pdmpjax.program.composites.special import (
+    ROOT_TWO,
+    ROOT_TWO_PI,
+    erfcx,
+    inverse_mills,
+)
 
 # The largest first and third derivatives of the normal density, rounded up.
 DENSITY_FIRST, DENSITY_THIRD = 0.242, 0.551
@@ -73,18 +78,11 @@ def _quantile(context: Context, p: Any) -> Taylor:
 
 @rule("erfcx")
 def _erfcx(context: Context, x: Any) -> Taylor:
-    u, f = as_taylor(x, context.horizon), context.node.apply
-
-    def slope(x: Array, value: Array) -> Array:
-        return 2 * (x * value - 1 / math.sqrt(math.pi))
-
-    def second(x: Array) -> Array:
-        # Monotone, as erfcx is a Laplace transform.
-        value = f(x)
-        return 2 * (value + x * slope(x, value))
-
-    value, curvature = f(u.c0), from_monotone(u.c0, second)
-    return compose(u, context.horizon, value, slope(u.c0, value), curvature)
+    u, order = as_taylor(x, context.horizon), context.node.params["order"]
+    # Every derivative is monotone, as erfcx is a Laplace transform.
+    curvature = from_monotone(u.c0, lambda x: erfcx(x, order=order + 2))
+    value, slope = (erfcx(u.c0, order=order + k) for k in range(2))
+    return compose(u, context.horizon, value, slope, curvature)
 
 
 def mills_derivatives(x: Array) -> tuple[Array, Array, Array, Array]:

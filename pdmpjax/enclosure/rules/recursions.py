@@ -104,7 +104,11 @@ def mean_value_step(
 
 def _may_jump(context: Context, body: Graph, args: Sequence[Any]) -> bool:
     """Whether the body makes slack or whole numbers of its own."""
-    smooth = [x._replace(slack=None) if isinstance(x, Taylor) else x for x in args]
+    # Each gets a slope, or it would pass for a box, whose ranges are all slack.
+    smooth = [
+        x._replace(c1=filled(x.c1, x.c0), slack=None) if isinstance(x, Taylor) else x
+        for x in args
+    ]
     outputs = jax.eval_shape(lambda: context.enclose(body, smooth))
     return any(
         isinstance(x, Span) or getattr(x, "slack", None) is not None

@@ -50,10 +50,26 @@ log_ndtr = composite(
     "log_ndtr", special.log_ndtr, [lambda dx, out, x: inverse_mills(x) * dx]
 )
 
-erfcx = composite(
+
+def erfcx_derivative(x: Array, order: int) -> Array:
+    """By a recurrence, or by the asymptotic series where the recurrence cancels."""
+    if order == 0:
+        return special.erfcx(x)
+    earlier = special.erfcx(x)
+    near = 2 * (x * earlier - 1 / math.sqrt(math.pi))
+    for n in range(1, order):
+        earlier, near = near, 2 * (x * near + n * earlier)
+    q, series = -0.5 / (x * x), jnp.zeros_like(x)
+    for k in reversed(range(12)):
+        series = series * q * (2 * k + 1) + math.perm(2 * k + order, order)
+    far = (-1) ** order / math.sqrt(math.pi) * series / x ** (order + 1)
+    return jnp.where(x > (12 if x.dtype == jnp.float64 else 6), far, near)
+
+
+erfcx: Callable[..., Array] = composite(
     "erfcx",
-    special.erfcx,
-    [lambda dx, out, x: 2 * (x * out - 1 / math.sqrt(math.pi)) * dx],
+    erfcx_derivative,
+    [lambda dx, out, x, order: erfcx(x, order=order + 1) * dx],
 )
 
 # B₂ to B₁₄.
