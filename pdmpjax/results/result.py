@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +20,7 @@ from pdmpjax.driver.runner import Runner
 from pdmpjax.engines.base import Tuning
 from pdmpjax.errors import SamplingError
 from pdmpjax.process import Stats
-from pdmpjax.results import storage
+from pdmpjax.results import arviz_export, storage
 from pdmpjax.results.summary import Summary
 from pdmpjax.results.tuning import ExplainedTuning, explanation
 
@@ -92,18 +92,40 @@ class Result:
         longer = self._runner.extended(self._record, n)
         return reported(self._runner, drawn(self._runner, longer))
 
-    def to_arviz(self) -> Any:
-        """An `InferenceData` for ArviZ 0.x, or a `DataTree` for 1.x."""
-        try:
-            import arviz
-        except ImportError:
-            raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
-        layout = self._flat()[1]
-        leaves = map(np.array, jax.tree.leaves(self.draws))
-        posterior = dict(zip(layout.names(), leaves, strict=True))
-        if arviz.__version__.startswith("0."):
-            return arviz.from_dict(posterior=posterior)
-        return arviz.from_dict({"posterior": posterior})
+    def pooled(self) -> Any:
+        """The draws with the chains merged: each leaf is `(chains * draws, ...)`.
+
+        This is the form that `numpyro.infer.Predictive` takes.
+        """
+        return jax.tree.map(
+            lambda x: _read_only(x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])),
+            self.draws,
+        )
+
+    def to_arviz(
+        self,
+        log_likelihood: bool = False,
+        coords: Mapping[str, Any] | None = None,
+        dims: Mapping[str, Sequence[str]] | None = None,
+    ) -> Any:
+        """An `InferenceData` for ArviZ 0.x, or a `DataTree` for 1.x.
+
+        It has `posterior` and `sample_stats`. A NumPyro or PyMC model adds
+        `observed_data` and its own dimension names and labels. A result that was opened
+        without its model has `posterior` alone.
+
+        Args:
+            log_likelihood: whether to add each observation's, as `arviz.loo` needs.
+            coords: labels by dimension name, such as `{"school": ["A", "B"]}`.
+            dims: dimension names by variable, such as `{"theta": ["school"]}`.
+        """
+        names = self._flat()[1].names()
+        posterior = dict(zip(names, jax.tree.leaves(self.draws), strict=True))
+        model = None if self._runner is None else self._runner.chains.engine.model
+        positions = self._record.collection.draws
+        return arviz_export.export(
+            posterior, model, positions, log_likelihood, coords, dims
+        )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file that `pdmp.load` opens, at exactly this path."""
@@ -163,5 +185,6 @@ def reported(runner: Runner, record: Record) -> Result:
         for doubt in runner.chains.engine.warnings(record.tuning, run.counts):
             reporting.warn(doubt)
     if record.finished:
-        warn_of_poor_mixing(run.draws, record.layout)
+        target = runner.chains.engine.model.target
+        warn_of_poor_mixing(target.comparable(run.draws, record.layout), record.layout)
     return result

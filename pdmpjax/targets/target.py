@@ -1,7 +1,7 @@
 """What is sampled."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,20 @@ from jax import Array
 
 from pdmpjax.arguments import Layout, flatten_like, is_traced
 from pdmpjax.targets.domain import Domain
+
+
+class Annotations(NamedTuple):
+    """What a modelling language knows of its variables, besides their density.
+
+    Attributes:
+        dims: the names of each variable's axes. None leaves an axis unnamed.
+        coords: the labels along each named axis.
+        observed_data: the values of the observed variables.
+    """
+
+    dims: Mapping[str, Sequence[str | None]]
+    coords: Mapping[str, Any]
+    observed_data: Mapping[str, Any]
 
 
 class BaseTarget:
@@ -36,6 +50,26 @@ class BaseTarget:
     def domain(self, layout: Layout, dtype: Any) -> Domain | None:
         """The support, if it is restricted."""
         return None
+
+    def up_to_date(self) -> "BaseTarget":
+        """The target for a new run: itself, unless it copied data that have changed."""
+        return self
+
+    def comparable(self, draws: np.ndarray, layout: Layout) -> np.ndarray:
+        """Flat draws in the form in which chains should agree, for diagnostics."""
+        return draws
+
+    def annotations(self) -> Annotations:
+        """Dimension names, labels and data, for the export to ArviZ."""
+        return Annotations({}, {}, {})
+
+    def pointwise_log_likelihood(self, position: Any) -> dict[str, Any]:
+        """The log likelihood of each observation, by the name of its variable."""
+        raise ValueError(
+            "log_likelihood=True needs a target from pdmp.from_numpyro or "
+            "pdmp.from_pymc. A log density alone does not say which of its terms "
+            "belong to which observation."
+        )
 
 
 class Target(BaseTarget):
@@ -68,7 +102,8 @@ class Target(BaseTarget):
         if not callable(function):
             raise TypeError(
                 "The target must be a function from a position to its log density, or "
-                f"a target such as pdmp.Target, not {function!r:.60}."
+                f"a target such as pdmp.Target, not {function!r:.60}. Wrap a PyMC "
+                "model in pdmp.from_pymc."
             )
         self._function, self._is_potential = function, logdensity is None
         self._lower, self._upper, self._inequalities = lower, upper, inequalities

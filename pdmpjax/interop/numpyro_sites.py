@@ -1,0 +1,240 @@
+"""What one run of a NumPyro model shows of its sites. This module imports NumPyro."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpyro import distributions as dist
+from numpyro import handlers
+from numpyro.infer import init_to_feasible
+from numpyro.infer.util import helpful_support_errors
+from numpyro.primitives import Messenger
+
+from pdmpjax.arguments import is_traced
+
+Site = dict[str, Any]
+ModelFunction = Callable[..., Any]
+
+
+class Sites(NamedTuple):
+    """A model's sites, by the part that they play.
+
+    Attributes:
+        continuous: the unconstrained and the constrained shape of each latent site.
+        discrete: the shape and type of each latent site that is to be summed out.
+        angles: the latent sites that `CircularReparam` has unwrapped.
+        imputed: the latent sites that `obs_mask` has made.
+        dims: the plate that each axis of a site lies along, or None.
+        plate_depth: how many batch axes the plates take up.
+        outside_plates: the sample sites with a batch axis that is in no plate.
+        asks_for_keys: whether the model calls `prng_key`, as a random `param` does.
+    """
+
+    continuous: dict[str, tuple[tuple[int, ...], tuple[int, ...]]]
+    discrete: dict[str, jax.ShapeDtypeStruct]
+    angles: list[str]
+    imputed: list[str]
+    dims: dict[str, list[str | None]]
+    plate_depth: int
+    outside_plates: list[str]
+    asks_for_keys: bool
+
+
+class FixedState(Messenger):
+    """Gives a model the same keys and mutable values at every run, as NUTS does."""
+
+    asked_for_key = False
+
+    def process_message(self, msg: Site) -> None:
+        if msg["type"] == "prng_key":
+            if msg["value"] is None and msg["kwargs"]["rng_key"] is None:
+                msg["value"], self.asked_for_key = jax.random.key(0), True
+        elif msg["type"] == "mutable" and isinstance(msg["value"], dict):
+            msg["value"] = dict(msg["value"])
+
+
+def is_latent(site: Site) -> bool:
+    return site["type"] == "sample" and not site["is_observed"]
+
+
+def is_observed(site: Site) -> bool:
+    return site["type"] == "sample" and site["is_observed"]
+
+
+def is_scanned(site: Site) -> bool:
+    return bool(site.get("_control_flow_done"))
+
+
+def is_factor(site: Site) -> bool:
+    return isinstance(_base(site["fn"]), dist.Unit)
+
+
+def _base(fn: Any) -> Any:
+    wrappers = dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent
+    return _base(fn.base_dist) if isinstance(fn, wrappers) else fn
+
+
+def feasible_trace(model: ModelFunction, args: Any, kwargs: Any) -> dict[str, Site]:
+    """One run, with zero for each unconstrained value that the model leaves open."""
+
+    def value(site: Site) -> Any:
+        return init_to_feasible(site) if site["value"] is None else None
+
+    feasible = handlers.substitute(handlers.seed(model, 0), substitute_fn=value)
+    return handlers.trace(feasible).get_trace(*args, **kwargs)
+
+
+def _require_samplable(site: Site) -> None:
+    name, fn = site["name"], site["fn"]
+    if isinstance(_base(fn), dist.Delta):
+        raise ValueError(
+            f"The latent site {name!r} has a Delta distribution, which has no density. "
+            "Record its value with numpyro.deterministic instead."
+        )
+    if not fn.support.is_discrete:
+        return
+    if not fn.has_enumerate_support:
+        raise ValueError(
+            f"The site {name!r} is discrete and has no observed value. These samplers "
+            "move only continuous parameters, and NumPyro cannot enumerate a "
+            f"{type(_base(fn)).__name__}. Pass its data, sum it out (MixtureSameFamily"
+            ", logsumexp), or for variable selection use pdmp.SpikeAndSlab."
+        )
+    if (how := site["infer"].get("enumerate")) not in (None, "parallel"):
+        raise ValueError(
+            f"The discrete site {name!r} asks for {how!r} enumeration. Mark it with "
+            "infer={'enumerate': 'parallel'}, so that it can be summed out."
+        )
+    # NumPyro would sum over 0, 1, ... whatever the support is.
+    lowest = getattr(fn.support, "lower_bound", 0)
+    if is_traced(lowest) or np.any(np.asarray(lowest) != 0):
+        raise ValueError(
+            f"The discrete site {name!r} does not start at 0, and NumPyro enumerates "
+            "from 0. Sample it from 0 upwards, and add the offset afterwards."
+        )
+
+
+def survey(model: ModelFunction, args: Any, kwargs: Any) -> Sites:
+    """Find the sites without computing anything, and refuse what cannot be sampled."""
+    found = []
+
+    def look() -> None:
+        fixed = FixedState(model)
+        found.append(_sites(feasible_trace(fixed, args, kwargs), fixed.asked_for_key))
+
+    jax.eval_shape(look)
+    if not found[0].continuous:
+        raise ValueError(
+            "The model has no latent site that is continuous, so there is nothing to "
+            "sample."
+        )
+    return found[0]
+
+
+def _sites(trace: dict[str, Site], asks_for_keys: bool) -> Sites:
+    continuous, discrete, dims, depth = {}, {}, {}, 0
+    for name, site in trace.items():
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(
+                f"The plate {name!r} subsamples, which would make the density random. "
+                "Remove subsample_size, or use pdmp.DataTarget for exact subsampling."
+            )
+        if site["type"] == "sample":
+            depth = max([depth, *(-(p.dim or 0) for p in site["cond_indep_stack"])])
+        if site["type"] in ("sample", "deterministic"):
+            dims[name] = _plate_names(site)
+        if not is_latent(site):
+            continue
+        _require_samplable(site)
+        shape, support = jnp.shape(site["value"]), site["fn"].support
+        if support.is_discrete:
+            discrete[name] = jax.ShapeDtypeStruct(shape, jnp.result_type(site["value"]))
+        else:
+            with helpful_support_errors(site, raise_warnings=True):
+                continuous[name] = dist.biject_to(support).inverse_shape(shape), shape
+
+    def made_with(suffix: str, partner: str) -> list[str]:
+        stems = [n.removesuffix(suffix) for n in continuous if n.endswith(suffix)]
+        return [
+            stem + suffix
+            for stem in stems
+            if stem + partner in trace
+            and trace.get(stem, {}).get("type") == "deterministic"
+        ]
+
+    angles = made_with("_unwrapped", "_factor")
+    imputed = made_with("_unobserved", "_observed")
+    outside = [name for name, site in trace.items() if _leaves_its_plates(site)]
+    return Sites(
+        continuous, discrete, angles, imputed, dims, depth, outside, asks_for_keys
+    )
+
+
+def _leaves_its_plates(site: Site) -> bool:
+    if site["type"] != "sample":
+        return False
+    fn, shape = site["fn"], jnp.shape(site["value"])
+    batch = jnp.broadcast_shapes(fn.batch_shape, shape[: len(shape) - fn.event_dim])
+    plates = {plate.dim for plate in site["cond_indep_stack"]}
+    # The first axis of a site in a `scan` is time.
+    axes = range(is_scanned(site) - len(batch), 0)
+    return any(batch[axis] > 1 and axis not in plates for axis in axes)
+
+
+def _plate_names(site: Site) -> list[str | None]:
+    if not hasattr(site["value"], "shape"):
+        return []
+    shape, plates = site["value"].shape, site.get("cond_indep_stack", ())
+    events = len(site["fn"].event_shape) if site["type"] == "sample" else 0
+    names: list[str | None] = [None] * len(shape)
+    for plate in plates:
+        axis = len(shape) - events + (plate.dim or 0)
+        # A deterministic site or an observation need not fill its plates.
+        if 0 <= axis < len(shape) and shape[axis] == plate.size:
+            names[axis] = plate.name
+    given = site.get("infer", {}).get("event_dims", ())
+    if 0 < len(given) <= len(shape) and not any(names[-len(given) :]):
+        names[-len(given) :] = given
+    return names
+
+
+def with_fixed_state(
+    model: ModelFunction, args: Any, kwargs: Any, sites: Sites
+) -> ModelFunction:
+    """The model as a function of its latent sites alone, with no randomness left."""
+    if sites.asks_for_keys:
+        # Each random `param` gets a key of its own, once and not at every evaluation.
+        with jax.ensure_compile_time_eval():
+            trace = feasible_trace(model, args, kwargs)
+        kinds = "param", "mutable"
+        drawn = {n: s["value"] for n, s in trace.items() if s["type"] in kinds}
+        model = handlers.substitute(model, data=drawn)
+    return FixedState(model)
+
+
+def dependents(
+    model: ModelFunction,
+    args: Any,
+    kwargs: Any,
+    inputs: dict[str, jax.ShapeDtypeStruct],
+    read: Callable[[Site], Any],
+) -> set[str]:
+    """The sites for which `read(site)` may depend on the sites named in `inputs`."""
+
+    def parts(values: dict[str, Any]) -> dict[str, Any]:
+        trace = feasible_trace(handlers.substitute(model, data=values), args, kwargs)
+        return {
+            name: [x for x in jax.tree.leaves(read(site)) if is_traced(x)]
+            for name, site in trace.items()
+        }
+
+    closed, shapes = jax.make_jaxpr(parts, return_shape=True)(inputs)
+    reached = set(map(id, closed.jaxpr.invars))
+    for equation in closed.jaxpr.eqns:
+        if not reached.isdisjoint(map(id, equation.invars)):
+            reached.update(map(id, equation.outvars))
+    flags = [id(output) in reached for output in closed.jaxpr.outvars]
+    by_site = jax.tree.unflatten(jax.tree.structure(shapes), flags)
+    return {name for name, leaves in by_site.items() if any(leaves)}

@@ -1,0 +1,143 @@
+"""Draws, and what the model says about them, as the groups that ArviZ reads."""
+
+import warnings
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from pdmpjax.targets import Model
+from pdmpjax.targets.target import Annotations
+
+_SAMPLE_DIMS = ("chain", "draw")
+Arrays = Mapping[str, Any]
+
+
+def export(
+    posterior: Arrays,
+    model: Model | None,
+    positions: np.ndarray,
+    log_likelihood: bool,
+    coords: Mapping[str, Any] | None,
+    dims: Mapping[str, Sequence[str]] | None,
+) -> Any:
+    """What `Result.to_arviz` returns. `positions` are the flat draws."""
+    try:
+        import arviz
+        import xarray
+    except ImportError:
+        raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
+    groups: dict[str, Arrays] = {"posterior": posterior}
+    own = Annotations({}, {}, {})
+    if model is not None:
+        target, unflatten = model.target, model.layout.unflatten
+        if log_likelihood:
+            groups["log_likelihood"] = _at_each_draw(
+                lambda x: target.pointwise_log_likelihood(unflatten(x)), positions
+            )
+        groups["sample_stats"] = {"lp": -_at_each_draw(model.potential, positions)}
+        own = target.annotations()
+        groups["observed_data"] = own.observed_data
+    elif log_likelihood:
+        raise ValueError(
+            "log_likelihood=True needs the model, and this result was opened without "
+            "it. Give it again: pdmp.load(path, target)."
+        )
+    axes = _Axes(own, _checked(dims, groups), coords or {})
+    datasets = {
+        group: xarray.Dataset(
+            *axes.labelled(group, arrays), attrs={"inference_library": "pdmpjax"}
+        )
+        for group, arrays in groups.items()
+        if arrays
+    }
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)  # type: ignore[arg-type]
+    return xarray.DataTree.from_dict(datasets)
+
+
+def _at_each_draw(function: Callable[[Any], Any], positions: np.ndarray) -> Any:
+    """One draw at a time, so that memory does not grow with draws times data."""
+    flat = positions.reshape(-1, positions.shape[-1])
+    values = jax.lax.map(lambda x: function(x), flat)
+    return jax.tree.map(
+        lambda x: np.asarray(x).reshape(positions.shape[:2] + x.shape[1:]), values
+    )
+
+
+def _checked(dims: Any, groups: Mapping[str, Arrays]) -> dict[str, list[str]]:
+    known = {name for arrays in groups.values() for name in arrays}
+    if unknown := set(dims or ()) - known:
+        warnings.warn(
+            f"dims names {sorted(unknown)}, but the variables are {sorted(known)}.",
+            stacklevel=4,
+        )
+    return {
+        name: [axes] if isinstance(axes, str) else list(axes)
+        for name, axes in (dims or {}).items()
+    }
+
+
+class _Axes:
+    """Names and labels for the axes of each variable. The user's come first."""
+
+    def __init__(
+        self, own: Annotations, dims: Mapping[str, list[str]], coords: Arrays
+    ) -> None:
+        self._own, self._dims = own.dims, dims
+        self._coords = {**own.coords, **coords}
+
+    def labelled(self, group: str, arrays: Arrays) -> tuple[Arrays, Arrays]:
+        """The variables and the coordinates of one dataset."""
+        leading = () if group == "observed_data" else _SAMPLE_DIMS
+        variables: dict[str, Any] = {}
+        labels: dict[str, Any] = {}
+        for name, value in arrays.items():
+            value = np.array(value, ndmin=1)
+            own = self._names(name, value.shape[len(leading) :], group)
+            # A plate called "chain" is not the sampler's chain.
+            axes = [*leading, *(_unused(axis, _SAMPLE_DIMS) for axis in own)]
+            sources = [*[None] * len(leading), *own]
+            for axis, source, size in zip(axes, sources, value.shape, strict=True):
+                given = self._coords.get(source) if source else None
+                labels.setdefault(axis, np.arange(size) if given is None else given)
+                if len(labels[axis]) != size:
+                    raise ValueError(
+                        f"The dimension {axis!r} has length {len(labels[axis])}, but "
+                        f"{name!r} has {size} entries along it. Correct coords or dims."
+                    )
+            variables[name] = axes, value
+        # xarray would take a variable that is named like a dimension for its labels.
+        for name in [name for name in variables if name in {*labels, *_SAMPLE_DIMS}]:
+            free = _unused(name, {*labels, *variables})
+            variables[free] = variables.pop(name)
+            if group == "posterior":
+                warnings.warn(
+                    f"{name!r} is the name of a dimension in ArviZ, so the parameter "
+                    f"is exported as {free!r}.",
+                    stacklevel=4,
+                )
+        return variables, {
+            axis: list(values) if isinstance(values, tuple) else values
+            for axis, values in labels.items()
+        }
+
+    def _names(self, name: str, shape: tuple[int, ...], group: str) -> list[str]:
+        given: Sequence[str | None] = self._dims.get(name, self._own.get(name, ()))
+        if group == "sample_stats":
+            given = ()
+        elif len(given) > len(shape) and name in self._dims and group == "posterior":
+            raise ValueError(
+                f"dims gives {name!r} the dimensions {list(given)}, but one draw of it "
+                f"has shape {shape}. Leave out chain and draw."
+            )
+        # A log likelihood has no event axes, and these come last.
+        padded = [*given, *[None] * len(shape)][: len(shape)]
+        return [axis or f"{name}_dim_{i}" for i, axis in enumerate(padded)]
+
+
+def _unused(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
