@@ -9,6 +9,7 @@ from pdmpjax.driver.stopping import Stop
 from pdmpjax.enclosure import enclose, register_rule
 from pdmpjax.errors import SamplingError, SamplingWarning
 from pdmpjax.interop.numpyro_model import from_numpyro
+from pdmpjax.interop.pymc_model import from_pymc
 from pdmpjax.process import (
     Boundary,
     Clock,
@@ -80,6 +81,7 @@ __all__ = [
     "enclose",
     "expectation",
     "from_numpyro",
+    "from_pymc",
     "kernel",
     "load",
     "observe",

@@ -1,0 +1,167 @@
+"""A PyTensor graph as a JAX function that the samplers can bound tightly.
+
+`pymc.sampling.jax` is not used: importing it changes XLA_FLAGS, and it drops the
+parameter checks, which would leave mass where the model has none.
+"""
+
+import importlib
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytensor.tensor as pt
+from jax.scipy import special
+from pymc.logprob.utils import (
+    local_check_parameter_to_ninf_switch,
+    local_remove_check_parameter,
+)
+from pytensor.compile import mode
+from pytensor.graph.basic import Constant
+from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.link.utils import fgraph_to_python
+from pytensor.raise_op import CheckAndRaise
+
+from pdmpjax.interop.pytensor_ranges import name_of, ranges, settled
+
+_COMPARISONS = ("LT", "LE", "GT", "GE", "EQ", "NEQ")
+# PyTensor spells the first two piecewise, which hides that they are smooth, and takes
+# the others from TensorFlow Probability.
+_OWN_SPELLING: dict[str, Callable[[Any], Any]] = {
+    "Softplus": jax.nn.softplus,
+    "Sigmoid": jax.nn.sigmoid,
+    "Erfcx": special.erfcx,
+    "Erfcinv": lambda x: -special.ndtri(x / 2) / 2**0.5,
+}
+
+
+class JaxGraph:
+    """`outputs` as a function of `inputs`, with shared variables set to `data`."""
+
+    def __init__(
+        self,
+        inputs: Sequence[Any],
+        outputs: Sequence[Any],
+        data: Mapping[Any, Any],
+        check_bounds: bool,
+    ) -> None:
+        constants = {x: x.type.filter_variable(value) for x, value in data.items()}
+        outputs = clone_replace(list(outputs), constants)
+        self._graph = graph = FunctionGraph(list(inputs), outputs, clone=True)
+        checks = local_check_parameter_to_ninf_switch
+        in2out(checks if check_bounds else local_remove_check_parameter).rewrite(graph)
+        # Fused operations would hide their parts from the steps below.
+        optimizer = mode.JAX.excluding("fusion", "inplace").optimizer
+        optimizer.rewrite(graph)
+        while _settle_comparisons(graph):
+            optimizer.rewrite(graph)
+        _merge_softplus_branches(graph)
+
+    def __call__(self, *values: Any) -> Sequence[Any]:
+        with warnings.catch_warnings():
+            # PyTensor asks for 64 bits by name, whatever precision JAX is in.
+            warnings.filterwarnings("ignore", "Explicitly requested dtype")
+            # Converted at each trace, so that constants have the precision of the day.
+            with jax.ensure_compile_time_eval():
+                function = fgraph_to_python(
+                    self._graph, _operation, type_conversion_fn=_constant
+                )
+            return function(*map(jnp.asarray, values))
+
+
+def _settle_comparisons(graph: FunctionGraph) -> bool:
+    """Replace each comparison whose outcome is known. Return whether there was one."""
+    nodes, changed = graph.toposort(), False
+    known = ranges(nodes)
+    outcomes = {
+        node: settled(name_of(node), *(known[x] for x in node.inputs))
+        for node in nodes
+        if name_of(node) in _COMPARISONS
+    }
+    for node, outcome in outcomes.items():
+        old = node.outputs[0]
+        if outcome is not None and node in graph.apply_nodes:
+            if None in old.type.shape:
+                shape = pt.broadcast_shape(*node.inputs)
+                new = pt.alloc(np.array(outcome), *shape)
+            else:
+                new = pt.constant(np.full(old.type.shape, outcome))
+            graph.replace(old, old.type.filter_variable(new))
+            changed = True
+    return changed
+
+
+def _merge_softplus_branches(graph: FunctionGraph) -> None:
+    """A Bernoulli likelihood picks `softplus(-x)` or `softplus(x)`. Compute one."""
+    for node in graph.toposort():
+        if name_of(node) != "Switch":
+            continue
+        which, *branches = node.inputs
+        yes, no = (_argument(_argument(x, "Neg"), "Softplus") for x in branches)
+        if yes is None or no is None or not isinstance(which, Constant):
+            continue
+        if _argument(yes, "Neg") is no or _argument(no, "Neg") is yes:
+            signs = np.where(which.data, -1, 1).astype(no.dtype)
+            old = node.outputs[0]
+            graph.replace(old, old.type.filter_variable(-pt.softplus(signs * no)))
+
+
+def _argument(variable: Any, function: str) -> Any:
+    """`x` if the variable is `function(x)`, and otherwise None."""
+    node = getattr(variable, "owner", None)
+    return node.inputs[0] if node and name_of(node) == function else None
+
+
+@cache
+def _dispatch() -> Any:
+    """PyTensor's JAX back end. Its import sets JAX's precision, which is put back."""
+    # A new thread sees the global setting, and not that of a `with` block.
+    with ThreadPoolExecutor(1) as pool:
+        before = pool.submit(lambda: jax.config.jax_enable_x64).result()  # type: ignore[attr-defined]
+    try:
+        return importlib.import_module("pytensor.link.jax.dispatch")
+    finally:
+        jax.config.update("jax_enable_x64", before)
+
+
+def _operation(op: Any, node: Any, **options: Any) -> Callable[..., Any]:
+    if function := _OWN_SPELLING.get(name_of(node)):
+        return lambda x: function(jnp.asarray(x, jnp.result_type(x, float)))
+    if isinstance(op, CheckAndRaise):
+        return _checked(op, node)
+    if type(op).__name__ == "PosDefMatrix":
+        return lambda x: ~jnp.isnan(jnp.linalg.cholesky(x)).any(axis=(-2, -1))
+    try:
+        return _dispatch().jax_funcify(op, node=node, **options)
+    except NotImplementedError as error:
+        raise TypeError(
+            f"The model uses the operation {op}, which PyTensor cannot turn into JAX. "
+            "Write that step with other operations, or give it a JAX form with "
+            f"pytensor.link.jax.dispatch.jax_funcify.register. PyTensor says: {error}"
+        ) from error
+
+
+def _checked(op: Any, node: Any) -> Callable[..., Any]:
+    """JAX cannot raise in compiled code, so a failed assertion gives NaN."""
+    if any(isinstance(x, Constant) and not x.data for x in node.inputs[1:]):
+        raise op.exc_type(op.msg)
+    if not node.outputs[0].dtype.startswith("float"):
+        return lambda value, *_: value
+    return lambda value, *holds: jnp.where(jnp.all(jnp.array(holds)), value, jnp.nan)
+
+
+def _constant(data: Any, **options: Any) -> Any:
+    if isinstance(data, np.ndarray) and data.dtype.kind in "iu" and data.ndim:
+        narrowed = data.astype(jax.dtypes.canonicalize_dtype(data.dtype))
+        if np.any(narrowed != data):
+            raise ValueError(
+                "The model holds integers that do not fit in 32 bits. Call "
+                "jax.config.update('jax_enable_x64', True) first, or rescale the data."
+            )
+    return _dispatch().jax_typify(data, **options)
