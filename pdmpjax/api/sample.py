@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from pdmpjax.api.first_record import Goal, first_record
+from pdmpjax.api.lengthening import from_checkpoint
 from pdmpjax.api.resuming import identity_of, revived
 from pdmpjax.arguments import as_count, as_key, is_traced, require_positive
 from pdmpjax.diagnostics import reporting
@@ -20,6 +21,7 @@ from pdmpjax.engines.choice import reason_to_leave
 from pdmpjax.engines.request import as_request
 from pdmpjax.engines.runs import PATIENCE
 from pdmpjax.errors import SamplingError
+from pdmpjax.interop.bare_models import adapted_model
 from pdmpjax.observers.group import Observers
 from pdmpjax.observers.serial import BatchMeans
 from pdmpjax.process import Process
@@ -27,7 +29,7 @@ from pdmpjax.program.compiled import is_staging
 from pdmpjax.results import storage
 from pdmpjax.results.result import Result, drawn, reported, require_draws_fit
 from pdmpjax.samplers import ForwardEventChain
-from pdmpjax.targets import Model, as_model
+from pdmpjax.targets import BaseTarget, Model
 from pdmpjax.warmup.design import Design
 from pdmpjax.warmup.preparation import prepare
 
@@ -67,7 +69,8 @@ def sample(
         num_draws: draws per chain. By default 1000, or no limit if `stop` is given.
         sampler: by default the best for the target.
         bound: from `pdmp.bounds`. By default the automatic one.
-        checkpoint: a file to save to as the run goes. The same call carries on from it.
+        checkpoint: a file to save to as the run goes. The same call carries on from it,
+            also with a larger `num_draws`.
         progress: whether to show a bar. By default only in a terminal or a notebook.
         preconditioner: "diagonal", "dense", "low-rank", "hierarchical", None for none,
             or "auto" to let warm-up choose.
@@ -97,6 +100,7 @@ def sample(
     require_positive("spacing", spacing)
     path = None if checkpoint is None else storage.as_path(checkpoint)
     save = None if path is None else partial(storage.write, path=path)
+    target = target.up_to_date() if isinstance(target, BaseTarget) else target
     model = _concrete_model(target, init, key)
     require_draws_fit(
         chains, (wanted or 1) * keep_draws, model.layout.size, model.start.dtype
@@ -139,7 +143,7 @@ def sample(
         return prepared.runner, first_record(design, prepared, goal, entropy, identity)
 
     if path is not None and path.exists():
-        runner, record = revived(design, storage.read(path), identity, progress, path)
+        runner, record = from_checkpoint(design, goal, identity, progress, path)
     else:
         runner, record = begun()
     try:
@@ -153,7 +157,8 @@ def sample(
         record = drawn(runner, record, stop, save)
     for doubt in record.traits["doubts"]:
         reporting.warn(doubt)
-    return reported(runner, record)
+    reopen = partial(_reopened, model.target, sampler, bound, observers, progress)
+    return reported(runner, record, reopen)
 
 
 def _may_leave(design: Design, record: Record) -> bool:
@@ -178,12 +183,28 @@ def load(
     record = storage.read(Path(path).expanduser())
     if target is None:
         return Result(record)
+    runner, record = _reopened(
+        target, sampler, bound, observers, progress, record, path
+    )
+    target = runner.chains.engine.model.target
+    reopen = partial(_reopened, target, sampler, bound, observers, progress)
+    return Result(record, runner, reopen)
+
+
+def _reopened(
+    target: Any,
+    sampler: Any,
+    bound: Any,
+    observers: Any,
+    progress: bool | None,
+    record: Record,
+    path: Any = "This pickled result",
+) -> tuple[Runner, Record]:
     model = _concrete_model(target, record.layout.unflatten(record.start), None, True)
     placement = Placement(len(record.collection.num_draws), None, None)
     watches_ess = record.traits["watches_ess"]
     design = _design(model, "auto", sampler, bound, observers, watches_ess, placement)
-    runner, record = revived(design, record, identity_of(design), progress, path)
-    return Result(record, runner)
+    return revived(design, record, identity_of(design), progress, path)
 
 
 def _wanted(num_draws: Any, stop: Any) -> int | None:
@@ -202,7 +223,7 @@ def _concrete_model(
             "sample needs a density to warm up on. Run a Process with pdmp.simulate, "
             "or build it in a subclass of pdmp.Sampler."
         )
-    model = as_model(target, init, is_position)
+    model = adapted_model(target, init, is_position)
     if is_staging() or is_traced(key, model.start, model.potential, model.domain):
         raise TypeError(
             "sample steers warm-up from Python, so it cannot run under jit, vmap or "

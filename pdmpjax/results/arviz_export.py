@@ -7,7 +7,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdmpjax.targets import Model
+from pdmpjax.driver.record import Record
+from pdmpjax.results import format_1
+from pdmpjax.results.fingerprint import fingerprint
+from pdmpjax.targets import Model, as_model
 from pdmpjax.targets.target import Annotations
 
 _SAMPLE_DIMS = ("chain", "draw")
@@ -17,12 +20,12 @@ Arrays = Mapping[str, Any]
 def export(
     posterior: Arrays,
     model: Model | None,
-    positions: np.ndarray,
+    record: Record,
     log_likelihood: bool,
     coords: Mapping[str, Any] | None,
     dims: Mapping[str, Sequence[str]] | None,
 ) -> Any:
-    """What `Result.to_arviz` returns. `positions` are the flat draws."""
+    """What `Result.to_arviz` returns."""
     try:
         import arviz
         import xarray
@@ -32,12 +35,18 @@ def export(
     own = Annotations({}, {}, {})
     if model is not None:
         target, unflatten = model.target, model.layout.unflatten
+        positions, own = record.collection.draws, target.annotations()
+        if (log_likelihood or own.observed_data) and _has_changed(model, record):
+            change = "The model or its data have changed since these draws were made"
+            if log_likelihood:
+                raise ValueError(f"{change}. Restore them to get the log likelihood.")
+            warnings.warn(f"{change}, so observed_data is left out.", stacklevel=3)
+            own = own._replace(observed_data={})
         if log_likelihood:
             groups["log_likelihood"] = _at_each_draw(
                 lambda x: target.pointwise_log_likelihood(unflatten(x)), positions
             )
         groups["sample_stats"] = {"lp": -_at_each_draw(model.potential, positions)}
-        own = target.annotations()
         groups["observed_data"] = own.observed_data
     elif log_likelihood:
         raise ValueError(
@@ -55,6 +64,14 @@ def export(
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)  # type: ignore[arg-type]
     return xarray.DataTree.from_dict(datasets)
+
+
+def _has_changed(model: Model, record: Record) -> bool:
+    """Whether the user's code, which the export runs again, is now another model."""
+    if format_1.MARK in record.identity:
+        return False  # Its digest is of another kind, and `load` has compared it.
+    now = as_model(model.target, model.layout.unflatten(model.start), is_position=True)
+    return fingerprint(now) != record.identity["model"]
 
 
 def _at_each_draw(function: Callable[[Any], Any], positions: np.ndarray) -> Any:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -21,6 +22,7 @@ from pdmpjax.engines.base import Tuning
 from pdmpjax.errors import SamplingError
 from pdmpjax.process import Stats
 from pdmpjax.results import arviz_export, storage
+from pdmpjax.results.pickling import Reopen, sealed
 from pdmpjax.results.summary import Summary
 from pdmpjax.results.tuning import ExplainedTuning, explanation
 
@@ -28,8 +30,19 @@ from pdmpjax.results.tuning import ExplainedTuning, explanation
 class Result:
     """Draws, and what is known about them. No method changes a result."""
 
-    def __init__(self, record: Record, runner: Runner | None = None) -> None:
-        self._record, self._runner = record, runner
+    def __init__(
+        self, record: Record, runner: Runner | None = None, reopen: Reopen | None = None
+    ) -> None:
+        self._record, self._runner, self._reopen = record, runner, reopen
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Compiled chains cannot be pickled. They are compiled again when needed.
+        return Result, (self._record, None, sealed(self._reopen))
+
+    def _running(self) -> Runner | None:
+        if self._runner is None and self._reopen is not None:
+            self._runner, self._record = self._reopen(self._record)
+        return self._runner
 
     @cached_property
     def draws(self) -> Any:
@@ -79,18 +92,19 @@ class Result:
     def extend(self, n: int) -> Result:
         """A new result with `n` more draws per chain: no new warm-up or compilation."""
         n, run = as_count("n", n), self._record.collection
-        if self._runner is None:
+        if (runner := self._running()) is None:
             raise ValueError(
                 "This result has no running chains: a file holds no code, and a failed "
                 "chain cannot go on. For a file, give the model again: "
-                "pdmp.load(path, target)."
+                "pdmp.load(path, target). A pickle holds the code only if that can be "
+                "pickled, which for a lambda or a closure needs cloudpickle."
             )
         if n + run.num_draws.max() >= 2**31:
             raise ValueError(f"A chain can have at most 2**31 - 1 draws, not {n} more.")
         chains, held, size = run.positions.shape
         require_draws_fit(chains, (held + n) * run.keeps, size, run.positions.dtype)
-        longer = self._runner.extended(self._record, n)
-        return reported(self._runner, drawn(self._runner, longer))
+        longer = runner.extended(self._record, n)
+        return reported(runner, drawn(runner, longer), self._reopen)
 
     def pooled(self) -> Any:
         """The draws with the chains merged: each leaf is `(chains * draws, ...)`.
@@ -121,10 +135,16 @@ class Result:
         """
         names = self._flat()[1].names()
         posterior = dict(zip(names, jax.tree.leaves(self.draws), strict=True))
-        model = None if self._runner is None else self._runner.chains.engine.model
-        positions = self._record.collection.draws
+        try:
+            runner = self._running()
+        except ValueError as error:
+            if log_likelihood:
+                raise
+            runner = None
+            warnings.warn(f"Only the posterior is exported. {error}", stacklevel=2)
+        model = None if runner is None else runner.chains.engine.model
         return arviz_export.export(
-            posterior, model, positions, log_likelihood, coords, dims
+            posterior, model, self._record, log_likelihood, coords, dims
         )
 
     def save(self, path: str | os.PathLike) -> None:
@@ -177,9 +197,9 @@ def drawn(runner: Runner, record: Record, *options: Any) -> Record:
         raise
 
 
-def reported(runner: Runner, record: Record) -> Result:
+def reported(runner: Runner, record: Record, reopen: Reopen | None = None) -> Result:
     """The result, after a warning for each doubt about it."""
-    result, run = Result(record, runner), record.collection
+    result, run = Result(record, runner, reopen), record.collection
     reporting.warn_of_violations(result.stats)
     if run.num_draws.any():
         for doubt in runner.chains.engine.warnings(record.tuning, run.counts):

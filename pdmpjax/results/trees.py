@@ -1,7 +1,8 @@
 """Pytrees as JSON and named arrays, with no pickle."""
 
+import copyreg
 from collections import OrderedDict, namedtuple
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -50,8 +51,25 @@ def decoded(tree: Any, arrays: dict[str, np.ndarray], classes: tuple = ()) -> An
     if kind == "named":
         name, fields, values = items
         known = {cls.__name__: cls for cls in classes}.get(name)
-        return (known or namedtuple(name, fields))(*map(inner, values))
+        return (known or _stand_in(name, tuple(fields)))(*map(inner, values))
     return {"list": list, "tuple": tuple}[kind](map(inner, items))
+
+
+class _StandIn(type):
+    """The kind of class that takes the place of a user's named tuple."""
+
+
+@cache
+def _stand_in(name: str, fields: tuple[str, ...]) -> Any:
+    return _StandIn(name, (namedtuple(name, fields),), {"__slots__": ()})
+
+
+def _reduced(cls: Any) -> tuple[Any, ...]:
+    return _stand_in, (cls.__name__, cls._fields)
+
+
+# No module holds such a class, so `pickle` has to be told how to make it again.
+copyreg.pickle(_StandIn, _reduced)
 
 
 def _hashable(key: Any) -> Any:

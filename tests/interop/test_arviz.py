@@ -1,3 +1,5 @@
+import pickle
+
 import arviz as az
 import jax
 import matplotlib
@@ -103,3 +105,22 @@ def test_factors_and_computed_observations_are_not_data():
         numpyro.sample("y", dist.Normal(m), obs=1.5)
 
     assert pdmp.from_numpyro(model).annotations().observed_data == {"y": 1.5}
+
+
+def test_data_that_changed_after_the_run_are_not_passed_off_as_its_own():
+    y = Y.copy()
+    result = pdmp.sample(pdmp.from_numpyro(grouped, y), **RUN)
+    y += 1
+    with pytest.raises(ValueError, match="have changed"):
+        result.to_arviz(log_likelihood=True)
+    with pytest.warns(UserWarning, match="observed_data is left out"):
+        assert not hasattr(export(result), "observed_data")
+
+
+def test_a_pickled_result_exports_the_same(result):
+    ours, theirs = (
+        export(r, log_likelihood=True)
+        for r in (result, pickle.loads(pickle.dumps(result)))
+    )
+    for group in ("posterior", "sample_stats", "observed_data", "log_likelihood"):
+        assert ours[group].equals(theirs[group])

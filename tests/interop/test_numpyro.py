@@ -1,3 +1,5 @@
+from functools import partial
+
 import jax.numpy as jnp
 import numpy as np
 import numpyro
@@ -52,3 +54,18 @@ def test_other_misuse():
         pdmp.from_numpyro(lambda: None)
     with pytest.raises(ValueError, match="latent sites"):
         pdmp.sample(pdmp.from_numpyro(conjugate, COUNTS, shape=2.0), {"rat": 1}, key=0)
+
+
+@pytest.mark.parametrize("init", [None, {"rate": 1.0}])
+@pytest.mark.parametrize(
+    "model",
+    [conjugate, partial(conjugate, shape=2.0), numpyro.handlers.scale(conjugate, 2.0)],
+)
+def test_a_bare_model_names_its_adapter(model, init):
+    with pytest.raises(TypeError, match=r"pdmp\.from_numpyro\(model"):
+        pdmp.sample(model, init, key=0)
+
+
+def test_a_density_that_only_uses_numpyro_keeps_its_own_error():
+    with pytest.raises(TypeError, match="needs `init`"):
+        pdmp.sample(lambda x: dist.Normal().log_prob(x), key=0)

@@ -1,5 +1,6 @@
 import itertools
 import math
+import pickle
 import subprocess
 import sys
 
@@ -53,6 +54,18 @@ def test_draws_are_constrained_and_labelled_and_keep_their_data():
         stats.poisson.logpmf(12, draws["means"][..., 2]),
     )
     assert "means[b]" in az.summary(data).index
+    copy = pickle.loads(pickle.dumps(result)).to_arviz()
+    np.testing.assert_array_equal(copy.observed_data["counts"], COUNTS)
+    # A new run reads the new data.
+    assert_mean(pdmp.sample(target, key=0).draws["rate"], 202 / 2)
+
+
+@pytest.mark.slow
+def test_a_bare_model_runs_and_its_draws_feed_pymc():
+    with conjugate() as model:
+        data = pdmp.sample(model, key=0).to_arviz()
+        again = pm.sample_posterior_predictive(data, random_seed=0, progressbar=False)
+    assert_mean(again.posterior_predictive["counts"], 11 * (COUNTS + 1) / 23)
 
 
 def logistic():

@@ -136,7 +136,7 @@ def test_a_checkpoint_is_for_one_call_only(tmp_path):
         ({"data": (1.0, 2.001)}, "model"),
         ({"scale": 1.001}, "model"),
         ({"key": 1}, "key"),
-        ({"num_draws": 60}, "num_draws"),
+        ({"num_draws": 40}, "num_draws"),
         ({"sampler": pdmp.ZigZag()}, "sampler"),
     ]:
         with pytest.raises(ValueError, match=f"another {name}"):

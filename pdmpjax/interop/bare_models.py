@@ -1,0 +1,49 @@
+"""Models of other libraries that reach `sample` without their adapter."""
+
+import functools
+import inspect
+import sys
+from typing import Any
+
+from pdmpjax.interop.pymc_model import from_pymc
+from pdmpjax.targets import Model, as_model
+
+
+def adapted_model(target: Any, init: Any, is_position: bool = False) -> Model:
+    """`as_model`, which also runs a PyMC model and names the adapter for NumPyro's."""
+    pymc = sys.modules.get("pymc")
+    if pymc is not None and isinstance(target, pymc.Model):
+        target = from_pymc(target)
+    try:
+        return as_model(target, init, is_position)
+    except Exception as error:
+        # It is not run as it is: without its arguments it may well be only the prior.
+        if not _calls_numpyro(target):
+            raise
+        raise TypeError(
+            "The target looks like a NumPyro model, not a log density. Wrap it with "
+            "its arguments: pdmp.sample(pdmp.from_numpyro(model, *args, **kwargs), "
+            "key=0)."
+        ) from error
+
+
+def _calls_numpyro(function: Any) -> bool:
+    """Whether its own code names `numpyro.sample`, or it is a NumPyro handler."""
+    numpyro = sys.modules.get("numpyro")
+    if numpyro is None or not callable(function):
+        return False
+    while isinstance(function, functools.partial):
+        function = function.func
+    if isinstance(function, numpyro.primitives.Messenger):
+        return True
+    if not inspect.isroutine(function):
+        function = function.__call__
+    if not hasattr(function, "__code__"):
+        return False
+    seen, names = inspect.getclosurevars(function), function.__code__.co_names
+    values = [*seen.globals.values(), *seen.nonlocals.values()]
+    if any(value is numpyro.sample for value in values):
+        return True
+    return "sample" in names and (
+        "numpyro" in names or any(v is numpyro for v in values)
+    )
