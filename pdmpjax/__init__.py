@@ -8,6 +8,7 @@ from pdmpjax.api.simulate import observe, simulate
 from pdmpjax.driver.stopping import Stop
 from pdmpjax.enclosure import enclose, register_rule
 from pdmpjax.errors import SamplingError, SamplingWarning
+from pdmpjax.interop.numpyro_kernel import NumPyroKernel
 from pdmpjax.interop.numpyro_model import from_numpyro
 from pdmpjax.interop.pymc_model import from_pymc
 from pdmpjax.process import (
@@ -62,6 +63,7 @@ __all__ = [
     "LocalClocks",
     "LocalProcess",
     "LocalZigZag",
+    "NumPyroKernel",
     "Path",
     "Process",
     "Result",

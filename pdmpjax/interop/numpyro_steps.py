@@ -1,0 +1,131 @@
+"""One chain of `NumPyroKernel`: its state, and the pure functions that move it."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from pdmpjax.arguments import as_position
+from pdmpjax.engines.base import Engine, Tuning, stats_of_run
+from pdmpjax.engines.runs import ENDLESS, PATIENCE, Pace, begin
+
+# The chains come warm, so NumPyro's own warm-up needs only this share of the spacing.
+_BURN_IN_SHARE = 0.1
+
+
+@jax.tree_util.register_static
+@dataclass(frozen=True)
+class Choice:
+    """What warm-up chose that is not a number."""
+
+    engine: str
+    gave_up_proof: bool
+
+
+class State(NamedTuple):
+    """A chain after one draw. `extra_fields` of `MCMC.run` can name any field.
+
+    Attributes:
+        i: the number of draws so far, those of NumPyro's warm-up included.
+        z: the unconstrained position. It is NaN once the chain has failed.
+        potential_energy: minus the log density at `z`.
+        num_steps: the gradients that the draw took.
+        accept_prob: the share of its trajectories that were accepted.
+        diverging: whether the chain stalled, failed, or saw a rate above its bound.
+        status: a `pdmp.Status`.
+        burn_in: how many of the first draws are close together.
+        counts: the engine's counts since the burn-in.
+        own_key: `rng_key` as the last step left it. NumPyro replaces that in each run.
+        warned: whether the user has been told of a doubt in this run.
+    """
+
+    i: Array
+    z: dict[str, Array]
+    potential_energy: Array
+    num_steps: Array
+    accept_prob: Array
+    diverging: Array
+    status: Array
+    rng_key: Array
+    choice: Choice
+    tuning: Tuning
+    particle: Any
+    burn_in: Array
+    counts: dict[str, Array]
+    own_key: Array
+    warned: Array
+
+
+def started(
+    engine: Engine, choice: Choice, tuning: Tuning, key: Array, x: Array, burn_in: Any
+) -> State:
+    """A chain at the flat position `x`."""
+    key, velocity_key = jax.random.split(key)
+    loop, model = engine.loop(tuning), engine.model
+    particle = loop.start(velocity_key, tuning.frame.inverse(x))
+    run, pace = begin(key, particle, tuning.spacing, 1), Pace(tuning.spacing, 1, 1)
+    counts = jax.eval_shape(lambda: loop.advance(run, pace)[1].counts)
+    zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
+    return State(
+        i=zero,
+        z=model.layout.unflatten(x),
+        potential_energy=model.potential(x),
+        num_steps=zero,
+        accept_prob=jnp.ones((), x.dtype),
+        diverging=no,
+        status=zero,
+        rng_key=key,
+        choice=choice,
+        tuning=tuning,
+        particle=particle,
+        burn_in=jnp.asarray(burn_in, jnp.int32),
+        counts=jax.tree.map(lambda c: jnp.zeros(c.shape, x.dtype), counts),
+        own_key=jax.random.key_data(key),
+        warned=no,
+    )
+
+
+def stepped(engine: Engine, state: State) -> State:
+    """The chain after one more draw."""
+    tuning, model, x = state.tuning, engine.model, as_position(state.z)[0]
+    loop = engine.loop(tuning)
+    # A new run may have new data or a new `z`, so what the particle remembers is stale.
+    is_new_run = jnp.any(jax.random.key_data(state.rng_key) != state.own_key)
+    particle = lax.cond(
+        is_new_run,
+        lambda: loop.resume(state.particle, tuning.frame.inverse(x)),
+        lambda: state.particle,
+    )
+    following, key = jax.random.split(state.rng_key)
+    is_kept = state.i >= state.burn_in
+    spacing = tuning.spacing * jnp.where(is_kept, 1, _BURN_IN_SHARE).astype(x.dtype)
+    run, tally, _ = loop.advance(
+        begin(key, particle, spacing, 1), Pace(spacing, ENDLESS, PATIENCE)
+    )
+    end = tuning.frame.forward(run.particle.x)
+    stats = stats_of_run(engine, loop, run, tally, jnp.stack([x, end]))
+    status = jnp.asarray(stats.status, jnp.int32)
+    # Compiled code cannot raise, and a failed chain must not look like a still one.
+    end = jnp.where(status == 0, end, jnp.nan)
+    troubles = sum(
+        tally.counts.get(n, 0) for n in ("violations", "stalls", "overflows")
+    )
+    return state._replace(
+        i=state.i + 1,
+        z=model.layout.unflatten(end),
+        potential_energy=model.potential(end),
+        num_steps=jnp.asarray(stats.gradients, jnp.int32),
+        accept_prob=jnp.asarray(stats.acceptance, x.dtype),
+        diverging=(status != 0) | (troubles > 0),
+        status=status,
+        rng_key=following,
+        particle=run.particle._replace(status=status),
+        counts={
+            name: total + (is_kept * tally.counts[name]).astype(x.dtype)
+            for name, total in state.counts.items()
+        },
+        own_key=jax.random.key_data(following),
+        warned=state.warned & ~is_new_run,
+    )
