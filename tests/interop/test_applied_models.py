@@ -1,0 +1,30 @@
+import jax
+import numpy as np
+import pytest
+from numpyro.infer import MCMC, NUTS
+
+import pdmpjax as pdmp
+from tests.interop.applied_models import MODELS
+from tests.statistics import assert_same_moments
+
+
+def nuts_draws(build):
+    """In float64, since rounding misleads NUTS too where counts are large."""
+    nuts = NUTS(build(np.random.default_rng(0)), target_accept_prob=0.9)
+    mcmc = MCMC(nuts, num_warmup=1000, num_samples=8000, progress_bar=False)
+    mcmc.run(jax.random.key(0))
+    assert mcmc.get_extra_fields()["diverging"].mean() < 0.002
+    return jax.device_get(mcmc.get_samples(group_by_chain=True))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", MODELS, ids=lambda build: build.__name__)
+def test_float32_defaults_agree_with_nuts(build):
+    with jax.enable_x64(False):
+        result = pdmp.sample(pdmp.from_numpyro(build(np.random.default_rng(0))), key=0)
+    assert result.stats.certified
+    reference = nuts_draws(build)
+    assert set(result.draws) == set(reference)
+    for name, draws in result.draws.items():
+        assert draws.dtype == np.float32
+        assert_same_moments(draws, reference[name])
