@@ -45,6 +45,7 @@ def first_record(
         "reason": prepared.reason,
         "doubts": prepared.doubts,
         "preconditioned": design.preconditioner is not None,
+        "as_written": chains.engine.model.rewrites is None,
         "certified": chains.certified,
         "epochs_per_iteration": chains.engine.sampler.epochs_per_iteration(model),
         "inclusion": model.target.has_atoms,

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -113,7 +114,9 @@ def kernel(
             particle = run.particle._replace(status=stats.status)
             return KernelState(subject.layout.unflatten(end), particle), stats
 
-        state, stats = run_pure(move, key, subject.start, state.particle)
+        # By default a GPU rounds the preconditioner's products far too coarsely.
+        with jax.default_matmul_precision("highest"):
+            state, stats = run_pure(move, key, subject.start, state.particle)
         if not is_traced(stats):
             if stats.status != 0:
                 raise reporting.failure(stats.status, "The step")

@@ -42,6 +42,8 @@ def revived(
 ) -> tuple[Runner, Record]:
     """Running chains for a record from a file, if the identity is that run's."""
     _require_same(design, record, identity, path)
+    if record.traits.get("as_written"):
+        design = replace(design, model=design.model.as_written())
     bound = GivenUp() if record.traits.get("gave_up_proof") else None
     engine = engine_for(design, record.traits["engine"], record.tuning.frame, bound)
     chains = chains_for(design, engine, record.tuning)
@@ -71,6 +73,15 @@ def _require_same(
         return format_1.matches(name, saved, identity[name], design.model, kind)
 
     different = [name for name in identity if not matches(name)]
+    # `load` says that this is the model. A checkpoint's call may be an edited one.
+    is_claimed = different == ["model"] and "key" not in identity
+    if is_claimed and format_1.may_be_its_model(record, design.model):
+        reporting.warn(
+            f"{path} is too old to hold a lasting digest of its model, so pdmpjax "
+            "cannot confirm that this target is the same. Its draws do not speak "
+            "against that. Extend it only if you are sure."
+        )
+        return
     if "precision" in different:
         different = ["precision"]
     if different:

@@ -25,11 +25,15 @@ from pdmpjax.interop.bare_models import adapted_model
 from pdmpjax.observers.group import Observers
 from pdmpjax.observers.serial import BatchMeans
 from pdmpjax.process import Process
+from pdmpjax.program import calls_lapack, trace
 from pdmpjax.program.compiled import is_staging
+from pdmpjax.program.cpu_matrices import CPU_MATRICES
+from pdmpjax.program.fusion import on_cpu
 from pdmpjax.results import storage
 from pdmpjax.results.result import Result, drawn, reported, require_draws_fit
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets import BaseTarget, Model
+from pdmpjax.targets.potential import differentiated
 from pdmpjax.warmup.design import Design
 from pdmpjax.warmup.preparation import prepare
 
@@ -108,7 +112,7 @@ def sample(
     if wanted is not None and wanted >= 2**31:
         raise ValueError(f"num_draws must be below 2**31, not {wanted}.")
     watches_ess = stop is not None and stop.ess is not None
-    placement = Placement(chains, devices, vectorize)
+    placement = _placement(model, chains, devices, vectorize)
     design = _design(
         model,
         engine,
@@ -201,7 +205,7 @@ def _reopened(
     path: Any = "This pickled result",
 ) -> tuple[Runner, Record]:
     model = _concrete_model(target, record.layout.unflatten(record.start), None, True)
-    placement = Placement(len(record.collection.num_draws), None, None)
+    placement = _placement(model, len(record.collection.num_draws))
     watches_ess = record.traits["watches_ess"]
     design = _design(model, "auto", sampler, bound, observers, watches_ess, placement)
     return revived(design, record, identity_of(design), progress, path)
@@ -230,6 +234,17 @@ def _concrete_model(
             "grad. Use pdmp.simulate, pdmp.kernel or pdmp.expectation there."
         )
     return model
+
+
+def _placement(
+    model: Model, chains: int, devices: Any = None, vectorize: bool | None = None
+) -> Placement:
+    placement = Placement(chains, devices, vectorize)
+    if vectorize is None and placement.lanes > 1 and on_cpu():
+        # Large batches of LAPACK calls can hang in jaxlib.
+        program = trace(differentiated(model), model.start, rewrites=CPU_MATRICES)
+        return Placement(chains, devices, False) if calls_lapack(program) else placement
+    return placement
 
 
 def _design(

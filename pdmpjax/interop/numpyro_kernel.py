@@ -177,7 +177,7 @@ class NumPyroKernel:
         chains = prepared.runner.chains
         gave_up = isinstance(getattr(chains.engine, "bound", None), GivenUp)
         choice, tuning = (
-            Choice(chains.engine.name, gave_up),
+            Choice(chains.engine.name, gave_up, chains.engine.model.rewrites is None),
             chains.typed(prepared.tuning),
         )
         positions = prepared.positions.astype(model.start.dtype)
@@ -186,7 +186,9 @@ class NumPyroKernel:
 
 def _engine(model: Model, choice: Choice) -> Engine:
     if choice.engine == "adjusted":
-        return AdjustedEngine(model, block=_BLOCK)
+        return AdjustedEngine(
+            model.as_written() if choice.as_written else model, _BLOCK
+        )
     bound = GivenUp() if choice.gave_up_proof else Automatic()
     sampler = ForwardEventChain()
     return ThinningEngine(model, sampler, bound, follows_events=False, block=_BLOCK)

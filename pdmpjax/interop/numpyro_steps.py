@@ -22,6 +22,7 @@ class Choice:
 
     engine: str
     gave_up_proof: bool
+    as_written: bool
 
 
 class State(NamedTuple):

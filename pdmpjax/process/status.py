@@ -69,9 +69,9 @@ _EXPLANATIONS = {
         "proper priors, start nearer its mode, or look at it with pdmp.sample."
     ),
     Status.DISCONTINUOUS: (
-        "The log density has a jump, or a gradient that is not its own (a custom "
-        "derivative or stop_gradient). Thinning sees only the gradient, so the "
-        'draws would be wrong. Use pdmp.sample with engine="adjusted", or make the '
+        "The log density has a jump, a pole where it is unbounded, or a gradient that "
+        "is not its own (a custom derivative or stop_gradient). Thinning sees only the "
+        'gradient, so the draws would be wrong. Use engine="adjusted", or make the '
         "density continuous, with a steep sigmoid in place of a step."
     ),
 }

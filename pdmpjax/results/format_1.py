@@ -7,12 +7,18 @@ a call is described. These digests must stay exactly as they are.
 import hashlib
 from typing import Any
 
+import numpy as np
+
+from pdmpjax.driver.record import Record
 from pdmpjax.program import Graph, Program, trace
 from pdmpjax.results.fingerprint import described
 from pdmpjax.targets import Model
+from pdmpjax.targets.evaluator import Evaluator
 
 # Marks an identity as written in format 1. It stays when such a run is saved again.
 MARK = "described_as_format_1"
+# In standard errors of independent draws, which leaves room for correlated ones.
+_FAR, _MOST_DRAWS = 10, 1000
 
 
 def matches(name: str, saved: str | None, wanted: str, model: Model, kind: Any) -> bool:
@@ -55,3 +61,23 @@ def _steps(graph: Graph) -> list[Any]:
         )
         for node in graph.nodes
     ]
+
+
+def may_be_its_model(record: Record, model: Model) -> bool:
+    """Whether a digest that differs leaves it open that this is the run's model.
+
+    The first files' digests changed with every rewrite. For those, the draws judge:
+    under their own density the gradient has a mean of zero.
+    """
+    draws = record.collection.draws
+    smooth = model.domain is None and not model.target.has_atoms
+    if MARK not in record.identity or "gave_up_proof" in record.traits:
+        return False
+    if not smooth or draws.size < 2 * draws.shape[-1]:
+        return True
+    points = draws.reshape(-1, draws.shape[-1])
+    values, gradients = Evaluator(model)(points[:: -(-len(points) // _MOST_DRAWS)])
+    error = gradients.std(axis=0) / np.sqrt(len(values))
+    return bool(
+        np.isfinite(values).all() & np.all(abs(gradients.mean(0)) < _FAR * error)
+    )

@@ -12,32 +12,34 @@ from jax import Array
 
 from pdmpjax.arguments import flatten_like
 from pdmpjax.preconditioners import Affine
-from pdmpjax.program import REWRITES, Program, trace
+from pdmpjax.program import REWRITES, Program, Rewrites, trace
+from pdmpjax.program.program import traced_with_gradient
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.model import Model
 
 _differentiated: WeakKeyDictionary[Model, Program] = WeakKeyDictionary()
 
 
-def value_and_gradient(function: Callable[[Array], Array], x: Array) -> Program:
+def value_and_gradient(
+    function: Callable[[Array], Array], x: Array, rewrites: Rewrites | None = REWRITES
+) -> Program:
     """Trace both, in reverse mode or, where that fails, in forward mode."""
     try:
-        return trace(jax.value_and_grad(function), x, rewrites=REWRITES)
-    except (ValueError, TypeError, NotImplementedError) as reverse_error:
-        try:
-            both = lambda x: (function(x), jax.jacfwd(function)(x))  # noqa: E731
-            return trace(both, x, rewrites=REWRITES)
-        except (ValueError, TypeError, NotImplementedError):
-            raise TypeError(
-                "JAX cannot differentiate the log density. Give the operation that "
-                f"stops it a derivative with jax.custom_jvp. JAX says: {reverse_error}"
-            ) from reverse_error
+        return traced_with_gradient(function, x).program(rewrites)
+    except (ValueError, TypeError, NotImplementedError) as error:
+        raise TypeError(
+            "JAX cannot differentiate the log density. Give the operation that stops "
+            "it a derivative with jax.custom_jvp. JAX says: "
+            f"{error.__context__ or error}"
+        ) from error
 
 
 def differentiated(model: Model) -> Program:
     """The model's potential and its gradient. Each model is traced for that once."""
     if model not in _differentiated:
-        _differentiated[model] = value_and_gradient(model.potential, model.start)
+        _differentiated[model] = value_and_gradient(
+            model.potential, model.start, model.rewrites
+        )
     return _differentiated[model]
 
 

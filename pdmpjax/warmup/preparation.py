@@ -2,6 +2,8 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
 import jax
@@ -27,6 +29,7 @@ from pdmpjax.targets.evaluator import Evaluator
 from pdmpjax.warmup import search
 from pdmpjax.warmup.coordinates import first_preconditioner, linear_kind
 from pdmpjax.warmup.design import Design
+from pdmpjax.warmup.rewrite_guard import RewriteError, RewriteGuard
 from pdmpjax.warmup.starts import dispersed, finite_start
 from pdmpjax.warmup.windows import Warm, warm_up
 
@@ -58,13 +61,28 @@ def prepare(
     """
     with contextlib.closing(progress_bar(progress, "warm-up", None)) as bar:
         preparation = _Preparation(design, entropy, bar.update)
-        trial = preparation.adjusted(failure) if failure else preparation.chosen()
+        try:
+            trial = preparation.validated(failure)
+        except RewriteError as error:
+            if design.request.needs_thinning:
+                raise SamplingError(
+                    f"{error} Thinning cannot do without the rewrites. The adjusted "
+                    f"engine can, but here {design.request.needs_thinning}."
+                ) from None
+            design = replace(design, model=design.model.as_written())
+            preparation = _Preparation(design, entropy, bar.update)
+            trial = preparation.adjusted("the rewritten density differed from yours")
+            trial.doubts.append(
+                f"{error} So the adjusted engine sampled the function as it is "
+                "written, and the draws are not affected."
+            )
     doubts = [*trial.doubts]
     if not trial.warm.settled:
         doubts.append(
             "Warm-up did not settle: the chains kept finding new scales or mixed too "
-            "slowly. The posterior may be improper, or have heavy tails or a funnel. "
-            "Check the priors, reparameterise, or lengthen warm-up with warmup=4."
+            "slowly. The posterior may be improper or unbounded, or have heavy tails "
+            "or a funnel. Check the priors, reparameterise, or lengthen warm-up with "
+            "warmup=4."
         )
     runner = Runner(trial.chains, preparation.checker, progress)
     return Prepared(
@@ -117,11 +135,28 @@ class _Preparation:
         self.checker = Checker(design.model, self._evaluate)
         self._searches: dict[bool, _Found] = {}
         rng = np.random.default_rng([*entropy, 2**19])
-        self._start = finite_start(
-            design.model, self._evaluate, rng if design.may_move_start else None
-        )
+        self._rng = rng if design.may_move_start else None
 
-    def chosen(self) -> _Trial:
+    @cached_property
+    def _start(self) -> np.ndarray:
+        return finite_start(self._design.model, self._evaluate, self._rng)
+
+    def validated(self, failure: str) -> _Trial:
+        """The warm-up that is to be used, checked against the user's own function."""
+        model = self._design.model
+        guard = RewriteGuard(model, self._evaluate)
+        start = np.asarray(model.start, float)[None]
+        try:
+            _ = self._start  # A bad start is refused before any chain compiles.
+            trial = self.adjusted(failure) if failure else self._chosen()
+        except (SamplingError, ValueError):
+            # A wrong rewrite could be the cause.
+            guard.require_agreement(start, *(f.starts for f in self._searches.values()))
+            raise
+        guard.require_agreement(start, trial.warm.visited)
+        return trial
+
+    def _chosen(self) -> _Trial:
         """The warm-up of the engine that is to draw."""
         design, request = self._design, self._design.request
         if request.needs_thinning:

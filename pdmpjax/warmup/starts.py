@@ -50,7 +50,8 @@ def dispersed(
         if model.domain is not None:
             good &= np.all(model.domain.gaps(points) > 0, axis=1)
         for i in np.flatnonzero(good) if model.cost < DEAR else ():
-            good[i] = not is_barred(evaluate, centres[i], points[i])
+            with np.errstate(all="ignore"):
+                good[i] = not is_barred(evaluate, centres[i], points[i])
         if good.all():
             break
         steps[~good] /= 2

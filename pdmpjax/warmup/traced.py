@@ -15,6 +15,7 @@ from pdmpjax.preconditioners import Frame
 from pdmpjax.process import Status
 from pdmpjax.program.compiled import run_compiled
 from pdmpjax.program.fusion import on_cpu
+from pdmpjax.targets import Model
 from pdmpjax.targets.mode import find_mode
 from pdmpjax.targets.potential import differentiated
 from pdmpjax.warmup import adaptation
@@ -67,7 +68,9 @@ def cold_chains(engine: Engine, key: Array, count: int, dense: bool) -> WarmChai
         return jnp.where(jnp.isfinite(fit), fit, -jnp.inf)
 
     # A hierarchical model's mode lies in a funnel's neck, where the start fits better.
-    points = jnp.stack([model.start, find_mode(model.potential, model.start)])
+    points = jnp.stack(
+        [model.start, find_mode(_with_known_gradient(model), model.start)]
+    )
     scales = lax.map(equilibrated, points)
     best = jnp.argmax(jax.vmap(evidence)(points, scales))
     x, scales = points[best], scales[best]
@@ -146,6 +149,22 @@ def run_chains(
     stats = replace(stats, status=status)
     warm = WarmChains(x, tuning, stats, chains.layout, engine.name)
     return found[:, -draws:], warm, counts
+
+
+def _with_known_gradient(model: Model) -> Any:
+    """The potential, which reverse mode can differentiate even through a loop."""
+    both = differentiated(model)
+
+    @jax.custom_jvp
+    def value(x: Array) -> Array:
+        return both(x)[0]
+
+    @value.defjvp
+    def slope(points: tuple[Array], directions: tuple[Array]) -> tuple[Array, Array]:
+        found, gradient = both(*points)
+        return found, jnp.sum(gradient * directions[0])
+
+    return value
 
 
 def _gradients(engine: Engine) -> Any:

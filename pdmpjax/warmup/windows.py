@@ -19,6 +19,8 @@ from pdmpjax.warmup.running_moments import RunningMoments
 
 # Above this dimension, a local sampler's windows are summed as they go, and not held.
 _LARGEST_HELD = 500
+# So many draws are kept for checks.
+_VISITED = 16
 # A ridge this thin for its length is lost in rounding, and its frame is singular.
 _THINNEST_RIDGE = 1e-15
 
@@ -30,14 +32,14 @@ class Warm(NamedTuple):
         positions: where each chain has got to.
         settled: whether the last window left the tuning nearly as it was.
         gradients_per_draw: what a draw will cost, by the last window's counts.
-        gradients: what warm-up took.
+        visited: a few of the last window's draws, from all over it.
     """
 
     tuning: Tuning
     positions: np.ndarray
     settled: bool
     gradients_per_draw: float
-    gradients: int
+    visited: np.ndarray
 
 
 def warm_up(
@@ -55,7 +57,7 @@ def warm_up(
     plan, sampler = schedule.schedule_for(engine), engine.sampler
     most = schedule.max_iterations_per_draw(size, chains.patience)
     dense = tuning.frame.is_dense
-    widths, stage, repeats, moments, spent = [], 0, 0, None, 0
+    widths, stage, repeats, moments = [], 0, 0, None
     while stage < len(plan.stages):
         length = plan.draws_per_chain(stage, engine, count, dense, effort)
         allowed = min(
@@ -79,7 +81,7 @@ def warm_up(
         positions = frame.forward(window.state.position.astype(float))
         checker.require_no_failure(window.state.status, positions, "in warm-up")
         times = window.counts["time"]
-        elapsed, spent = max(times.sum(), 1e-300), spent + window.gradients.sum()
+        elapsed = max(times.sum(), 1e-300)
 
         if window.num_draws.min() < length / 4:
             spacing = max(np.median(times), times.max() / 100) / length
@@ -119,7 +121,11 @@ def warm_up(
     if not settled or (repeats == plan.most_repeats and engine.sees_density):
         _require_proper(widths, window)
     cost = window.gradients.sum() / elapsed * tuning.spacing
-    return Warm(tuning, positions, bool(settled), float(cost), int(spent))
+    points = window.draws.reshape(-1, size)
+    visited = np.concatenate(
+        [positions[:1], points[:: -(-len(points) // _VISITED) or 1]]
+    )
+    return Warm(tuning, positions, bool(settled), float(cost), visited)
 
 
 def _fit(chains: Chains, checker: Checker, old: Any, draws: np.ndarray) -> Any:

@@ -6,21 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.experimental.ode import odeint
 from jax.scipy import stats
 
 import pdmpjax as pdmp
+from tests.awkward import UNCOVERED, miswritten, rotated
 from tests.statistics import assert_mean, normal
 
 WALL, JUMP, IMPROPER = "wall.*lower=", "jump.*continuous", "improper.*prior"
 
-
-@jax.custom_jvp
-def miswritten(x):
-    return normal(x)
-
-
-miswritten.defjvp(lambda xs, dxs: (normal(*xs), -0.7 * jnp.sum(xs[0] * dxs[0])))
 
 FAILURES = {
     "undeclared wall": (lambda x: jnp.where(x > -1, normal(x), -jnp.inf), 0.0, WALL),
@@ -63,7 +56,19 @@ def test_failure_is_named(case):
     may_warn = "unbounded" in case or message == IMPROPER
     doubt = pdmp.SamplingWarning if may_warn else pdmp.SamplingError
     with pytest.raises((pdmp.SamplingError, doubt), match=message):
-        pdmp.sample(target, init, key=0)
+        pdmp.sample(target, init, key=0, engine="thinning")
+
+
+# The adjusted engine samples walls, jumps and wrong gradients, but not these.
+@pytest.mark.parametrize("engine", ["auto", "adjusted"])
+@pytest.mark.parametrize("case", list(FAILURES)[7:-1])
+def test_no_engine_hides_a_density_that_cannot_be_sampled(case, engine):
+    target, init, message = FAILURES[case]
+    may_warn = case in ("overflow", "unbounded density")
+    with pytest.raises(
+        pdmp.SamplingWarning if may_warn else pdmp.SamplingError, match=message
+    ):
+        pdmp.sample(target, init, key=0, engine=engine)
 
 
 @pytest.mark.parametrize("key", [1, 2, 3, 4])
@@ -88,7 +93,9 @@ def test_every_loop_has_a_budget():
 
 
 def test_a_late_failure_keeps_the_draws():
-    result = pdmp.sample(lambda x: jnp.where(x < 4, normal(x), -jnp.inf), 0.0, key=0)
+    result = pdmp.sample(
+        lambda x: jnp.where(x < 4, normal(x), -jnp.inf), 0.0, key=0, engine="thinning"
+    )
     with pytest.raises(pdmp.SamplingError, match=WALL) as caught:
         result.extend(100_000)
     np.testing.assert_array_equal(caught.value.result.draws[:, :1000], result.draws)
@@ -105,45 +112,15 @@ def test_a_low_ess():
         pdmp.sample(normal, np.zeros(2), key=0, spacing=0.02)
 
 
-def newton_root(a):
-    step = lambda c: (c[0] + 1, (c[1] + a / c[1]) / 2)  # noqa: E731
-    return jax.lax.while_loop(
-        lambda c: jnp.abs(c[1] ** 2 - a) > 1e-10 * a, step, (0, a)
-    )[1]
-
-
-@jax.custom_jvp
-def host_square(x):
-    return jax.pure_callback(np.square, x, x, vmap_method="expand_dims")
-
-
-@host_square.defjvp
-def host_square_and_slope(xs, dxs):
-    return host_square(*xs), 2 * xs[0] * dxs[0]
-
-
-def decayed(rate):
-    return odeint(lambda y, t, r: -r * y, 1.0, jnp.array([0.0, 1.0]), rate)[1]
-
-
-def through_host(x):
-    return -jnp.sqrt(host_square(x**2 + 1)) / 2
-
-
-UNCOVERED = {
-    "while": (lambda x: 1 / 2 - newton_root((1 + x**2) ** 2) / 2, newton_root),
-    "pure_callback": (through_host, through_host),
-    "odeint": (lambda x: normal(jnp.log(decayed(x))), decayed),
-}
-
-
 @pytest.mark.parametrize("case", UNCOVERED)
 def test_an_uncovered_operation_is_estimated_with_one_warning(case):
     target, culprit = UNCOVERED[case]
     lines, first = inspect.getsourcelines(culprit)
-    place = "|".join(rf"test_failures\.py:{first + i} " for i in range(len(lines)))
+    place = "|".join(rf"awkward\.py:{first + i} " for i in range(len(lines)))
     with pytest.warns(pdmp.SamplingWarning, match=place) as caught:
-        result = pdmp.sample(target, 0.5, key=0, num_draws=500, warmup=0.5)
+        result = pdmp.sample(
+            target, 0.5, key=0, num_draws=500, warmup=0.5, engine="thinning"
+        )
     assert len([w for w in caught if w.category is pdmp.SamplingWarning]) == 1
     assert result.stats.certified is False
     assert_mean(result.draws**2, 1.0)
@@ -165,16 +142,9 @@ def test_a_mode_of_no_weight_gets_no_chain():
     assert_mean(pdmp.sample(lopsided, -1.5, key=0).draws, 9.0)
 
 
-def rotated(x):
-    """A rotation keeps lengths, but widens every box around its result."""
-    turn = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
-    end, _ = jax.lax.scan(lambda z, _: (turn @ z, None), jnp.sinh(x), length=120)
-    return normal(end) + jnp.log(jnp.cosh(x)).sum()
-
-
 def test_a_hopeless_proof_gives_way_to_an_estimate():
     with pytest.warns(pdmp.SamplingWarning, match="too loose.*estimated"):
-        result = pdmp.sample(rotated, np.zeros(2), key=0)
+        result = pdmp.sample(rotated, np.zeros(2), key=0, engine="thinning")
     assert result.stats.certified is False
     assert_mean(np.sinh(result.draws) ** 2, 1.0)
     with pytest.raises(pdmp.SamplingError, match=r"too loose.*Estimated\(\)"):

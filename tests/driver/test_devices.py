@@ -16,16 +16,19 @@ from tests.statistics import assert_mean, normal
 SCRIPT = """
 import sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
-if len(sys.argv) > 2:
-    jax.distributed.initialize(sys.argv[2], 2, int(sys.argv[3]))
+if len(sys.argv) > 3:
+    jax.distributed.initialize(sys.argv[3], 2, int(sys.argv[4]))
 import pdmpjax as pdmp
 from tests.driver.test_devices import OPTIONS, target
-path = sys.argv[1] + "/run.npz"
-result = pdmp.sample(target, np.zeros(2), checkpoint=path, **OPTIONS)
+path = sys.argv[2] + "/run.npz"
+result = pdmp.sample(target, np.zeros(2), checkpoint=path, **OPTIONS[sys.argv[1]])
 assert result._runner.chains.placement.mesh.size == jax.device_count() == 4
-np.save(f"{sys.argv[1]}/{jax.process_index()}.npy", result.extend(100).draws)
+np.save(f"{sys.argv[2]}/{jax.process_index()}.npy", result.extend(100).draws)
 """
-OPTIONS = {"key": 0, "num_chains": 6, "sampler": pdmp.ZigZag()}
+OPTIONS = {
+    engine: {"key": 0, "num_chains": 6, "sampler": pdmp.ZigZag(), "engine": engine}
+    for engine in ("thinning", "adjusted")
+}
 CENTRE = np.array([1.0, -2.0])
 
 
@@ -50,9 +53,14 @@ def succeed(*processes):
             process.kill()
 
 
+@pytest.fixture(scope="module", params=OPTIONS)
+def engine(request):
+    return request.param
+
+
 @pytest.fixture(scope="module")
-def on_threads():
-    return pdmp.sample(target, np.zeros(2), **OPTIONS).extend(100).draws
+def on_threads(engine):
+    return pdmp.sample(target, np.zeros(2), **OPTIONS[engine]).extend(100).draws
 
 
 def assert_right(draws, on_threads):
@@ -63,21 +71,21 @@ def assert_right(draws, on_threads):
     np.testing.assert_allclose(draws, on_threads, atol=1e-6)
 
 
-def test_vmap(on_threads):
-    result = pdmp.sample(target, np.zeros(2), vectorize=True, **OPTIONS)
+def test_vmap(engine, on_threads):
+    result = pdmp.sample(target, np.zeros(2), vectorize=True, **OPTIONS[engine])
     assert_right(result.extend(100).draws, on_threads)
 
 
-def test_four_devices(tmp_path, on_threads):
-    succeed(launch(4, tmp_path))
+def test_four_devices(engine, tmp_path, on_threads):
+    succeed(launch(4, engine, tmp_path))
     assert_right(np.load(tmp_path / "0.npy"), on_threads)
 
 
-def test_two_processes(tmp_path, on_threads):
+def test_two_processes(engine, tmp_path, on_threads):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{free.getsockname()[1]}"
-    succeed(*(launch(2, tmp_path, address, i) for i in range(2)))
+    succeed(*(launch(2, engine, tmp_path, address, i) for i in range(2)))
     np.testing.assert_array_equal(*(np.load(tmp_path / f"{i}.npy") for i in range(2)))
     assert_right(np.load(tmp_path / "0.npy"), on_threads)
     assert pdmp.load(tmp_path / "run.npz").draws.shape == (6, 1000, 2)

@@ -149,26 +149,29 @@ SCRIPT = f"""
 import sys, jax, pdmpjax as pdmp
 from tests.statistics import banana
 jax.config.update("jax_enable_x64", True)
-pdmp.sample(banana, [0, 0], checkpoint=sys.argv[1], **{LONG})
+pdmp.sample(banana, [0, 0], checkpoint=sys.argv[1], engine=sys.argv[2], **{LONG})
 """
 
 
-@pytest.fixture(scope="module")
-def unbroken():
-    return pdmp.sample(banana, [0, 0], **LONG)
+@pytest.fixture(scope="module", params=["thinning", "adjusted"])
+def unbroken(request):
+    return pdmp.sample(banana, [0, 0], engine=request.param, **LONG)
 
 
 def test_a_killed_run_resumes_to_the_very_same_draws(unbroken, tmp_path):
     path, made = tmp_path / "run.npz", 0
     root = Path(__file__).parents[2]
-    with subprocess.Popen([sys.executable, "-c", SCRIPT, path], cwd=root) as process:
+    command = sys.executable, "-c", SCRIPT, path, unbroken.engine
+    with subprocess.Popen(command, cwd=root) as process:
         while not made and process.poll() is None:
             time.sleep(0.02)
             made = path.exists() and pdmp.load(path).draws.shape[1]
         process.kill()
     assert process.returncode == -signal.SIGKILL
     assert 0 < pdmp.load(path).draws.shape[1] < 3000
-    resumed = pdmp.sample(banana, [0, 0], checkpoint=path, **LONG)
+    resumed = pdmp.sample(
+        banana, [0, 0], checkpoint=path, engine=unbroken.engine, **LONG
+    )
     assert_same((resumed.draws, resumed.stats), (unbroken.draws, unbroken.stats))
 
 
@@ -184,7 +187,7 @@ def test_ctrl_c_returns_the_draws_so_far(unbroken, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(chains.Chains, "rounds", interrupted)
         with pytest.warns(pdmp.SamplingWarning, match="interrupted"):
-            partial = pdmp.sample(banana, jnp.zeros(2), **LONG)
+            partial = pdmp.sample(banana, jnp.zeros(2), engine=unbroken.engine, **LONG)
     made = partial.draws.shape[1]
     assert 0 < made < 3000
     assert_same(partial.extend(3000 - made).draws, unbroken.draws)

@@ -34,6 +34,6 @@ class Density:
 def _part(model: Model, index: int) -> Any:
     """The value or the gradient. What depends on the data alone is computed now."""
     both = differentiated(model)
-    rewrites = CPU_MATRICES if on_cpu() else None
+    rewrites = CPU_MATRICES if on_cpu() and model.rewrites else None
     program = trace(lambda x: both(x)[index], model.start, rewrites=rewrites)
     return with_gathers_stored(program.folded())

@@ -94,6 +94,18 @@ class AdjustedLoop:
         record: Any = (),
     ) -> tuple[Run, Tally, Any]:
         """Run to the end, the last block, or until `capacity` draws might overflow."""
+        # By default a GPU rounds the preconditioner's products far too coarsely.
+        with jax.default_matmul_precision("highest"):
+            return self._advanced(run, pace, capacity, recorder, record)
+
+    def _advanced(
+        self,
+        run: Run,
+        pace: Pace,
+        capacity: int,
+        recorder: Recorder | None,
+        record: Any,
+    ) -> tuple[Run, Tally, Any]:
         spacing = jnp.asarray(pace.spacing, run.particle.x.dtype)
         timing, trajectories = timing_for(self._settings, spacing), self._trajectories
 
@@ -185,13 +197,14 @@ class AdjustedLoop:
         particle: Particle,
         live: Array,
     ) -> Tally:
-        long_stay = verdict.ended & (particle.rejections > _LONG_STAY)
+        at_wall = ~(head.potential < jnp.inf)
+        long_stay = verdict.ended & ~at_wall & (particle.rejections > _LONG_STAY)
         deep = live & (state.level == _DEEP_LEVEL) & (state.segments == 0)
         stalled = (deep & ~state.checking) | long_stay
         counts = {
             "transitions": verdict.ended,
             "first_tries_accepted": verdict.accepted & state.is_fresh,
-            "blocked": live & state.is_fresh & ~(head.potential < jnp.inf),
+            "blocked": live & state.is_fresh & at_wall,
             "overflows": live & (head.potential == -jnp.inf),
             "stalls": stalled,
             "stall_offsets": jnp.where(stalled, state.head.x - self._centre, 0),

@@ -26,6 +26,8 @@ _JITTER = 0.3
 _SMALL_BUDGET = 0.05
 # An error this many times any step's cost is a jump or a wall, and no step's fault.
 _JUMP_OVER_COST = 8
+# Nor are steps this cheap at fault. Their error comes from a wrong gradient.
+_FINE_COST = 0.5
 
 
 class Noise(NamedTuple):
@@ -108,7 +110,8 @@ class Trajectories:
         end, ledger = lax.fori_loop(jnp.int32(0), timing.legs, piece, first)
         x, potential = self.density.at(end.y)
         error, trapped = (potential - head.potential) - end.work, end.trapped.any()
-        curable = error < _JUMP_OVER_COST * jnp.max(end.largest_cost)
+        cost = jnp.max(end.largest_cost)
+        curable = (cost > _FINE_COST) & (jnp.abs(error) < _JUMP_OVER_COST * cost)
         allowance = jnp.where(trapped, -jnp.inf, head.allowance - error)
         return Point(end.y, x, end.v, potential, allowance), curable | trapped, ledger
 

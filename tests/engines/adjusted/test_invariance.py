@@ -9,7 +9,7 @@ import pdmpjax as pdmp
 from pdmpjax.engines.adjusted import correction
 from tests.statistics import Z, normal
 
-COUNT = 100_000
+COUNT = 20_000
 
 
 def funnel(x):

@@ -1,0 +1,141 @@
+"""Which engine `sample` takes, and what it refuses to combine."""
+
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import pdmpjax as pdmp
+from pdmpjax.driver import chains
+from pdmpjax.engines.thinning import loop
+from pdmpjax.engines.thinning.engine import ThinningEngine
+from pdmpjax.program import REWRITES
+from pdmpjax.program.builder import Replacement
+from tests.awkward import UNCOVERED
+from tests.results.saved_runs import funnel
+from tests.statistics import assert_mean, normal
+
+X = np.random.default_rng(0).normal(size=(300, 3))
+
+
+def regression(beta):
+    return normal(beta) - jnp.sum(jax.nn.softplus(X @ beta))
+
+
+def test_thinning_keeps_a_small_regression():
+    result = pdmp.sample(regression, np.zeros(3), key=0)
+    assert result.engine == "thinning"
+    assert "Engine: thinning, because its bound is proven" in str(result.tuning)
+    assert result.stats.acceptance.tolist() == [1] * 4
+    np.testing.assert_array_equal(result.stats.gradients, result.stats.iterations)
+    forced = pdmp.sample(regression, np.zeros(3), key=0, engine="thinning")
+    np.testing.assert_array_equal(result.draws, forced.draws)
+
+
+@pytest.mark.parametrize(
+    ("target", "init", "reason"),
+    [
+        (normal, np.zeros(60), "size of its graph"),
+        (UNCOVERED["while"][0], 0.5, "`while` at .*awkward.py"),
+    ],
+)
+def test_where_the_graph_tells_no_thinning_is_built(target, init, reason, monkeypatch):
+    monkeypatch.delattr(ThinningEngine, "loop")
+    result = pdmp.sample(target, init, key=0, num_draws=10)
+    assert result.engine == "adjusted"
+    assert re.search(reason, str(result.tuning))
+
+
+def test_counts_decide_the_rest_and_the_clock_nothing(monkeypatch):
+    result = pdmp.sample(funnel, np.zeros(4), key=0)
+    assert "adjusted, because by warm-up's counts" in str(result.tuning)
+    monkeypatch.setattr(chains, "_ROUND_SECONDS", 1e-9)
+    np.testing.assert_array_equal(
+        pdmp.sample(funnel, [0] * 4, key=0).draws, result.draws
+    )
+
+
+def test_no_draw_from_before_a_change_of_engine_is_kept(tmp_path):
+    """The wall is so far out that thinning meets it only after warm-up."""
+
+    def run(**options):
+        target = lambda x: jnp.where(x < 4.2, normal(x), -jnp.inf)  # noqa: E731
+        return pdmp.sample(target, 0.0, key=0, num_draws=100_000, **options)
+
+    with pytest.raises(pdmp.SamplingError) as caught:
+        run(engine="thinning")
+    assert caught.value.result is not None
+    result = run(checkpoint=tmp_path / "run")
+    assert "because the density has a wall" in str(result.tuning)
+    np.testing.assert_array_equal(result.draws, run(engine="adjusted").draws)
+    np.testing.assert_array_equal(pdmp.load(tmp_path / "run").draws, result.draws)
+
+
+@pytest.mark.parametrize("status", [pdmp.Status.COLLAPSED, pdmp.Status.STUCK])
+def test_a_failed_chain_of_thinning_hands_over(status, monkeypatch):
+
+    failed = lambda old, *_: jnp.full_like(old, status.value)  # noqa: E731
+    monkeypatch.setattr(loop, "status_after_block", failed)
+    result = pdmp.sample(normal, 0.0, key=0)
+    assert result.engine == "adjusted"
+    assert_mean(result.draws**2, 1.0)
+
+
+def few_digits(x):
+    return normal(x) - 3e7
+
+
+def test_too_few_digits_mean_thinning_or_a_warning():
+    with jax.enable_x64(False):
+        result = pdmp.sample(few_digits, np.zeros(30), key=0, num_draws=3000)
+        assert "thinning, because rounding" in str(result.tuning)
+        assert_mean(np.mean(result.draws**2, axis=-1), 1.0, within=0.04)
+        with pytest.warns(pdmp.SamplingWarning) as caught:
+            pdmp.sample(few_digits, np.zeros(30), key=0, engine="adjusted", warmup=0.2)
+    assert any("Rounding leaves an error" in str(w.message) for w in caught)
+
+
+ADJUSTED = {"engine": "adjusted"}
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"engine": "nuts"}, "engine must be one of"),
+        ({**ADJUSTED, "observers": [pdmp.observers.Mean()]}, "continuous path"),
+        ({**ADJUSTED, "bound": pdmp.bounds.Certified()}, "only thinning uses"),
+        ({**ADJUSTED, "sampler": pdmp.Boomerang()}, "Boomerang has no adjusted form"),
+        ({**ADJUSTED, "sampler": pdmp.ZigZag(2.0)}, "with these options"),
+        ({**ADJUSTED, "target": pdmp.SpikeAndSlab(normal)}, "point masses"),
+        (
+            {"engine": "thinning", "preconditioner": "hierarchical"},
+            "needs the adjusted",
+        ),
+        (
+            {"target": pdmp.Target(normal, -1.0), "preconditioner": "hierarchical"},
+            "limits",
+        ),
+    ],
+)
+def test_a_request_that_cannot_be_met_says_why(options, message):
+    with pytest.raises(ValueError, match=message):
+        pdmp.sample(**{"target": normal, "init": np.zeros(2), "key": 0, **options})
+
+
+def test_a_wrong_rewrite_is_noticed_and_dropped(monkeypatch, tmp_path):
+    def wrong(node):
+        return Replacement(lambda x: 2 * jnp.tanh(x), *node.inputs)
+
+    def target(x):
+        return normal(jnp.arcsinh(x)) - jnp.log1p(x**2) / 2
+
+    monkeypatch.setitem(REWRITES.by_op, "asinh", [wrong])
+    with pytest.warns(pdmp.SamplingWarning, match="rewritten.*as it is written"):
+        result = pdmp.sample(target, 0.0, key=0)
+    result.save(tmp_path / "run")
+    longer = pdmp.load(tmp_path / "run", target).extend(2000)
+    assert_mean(np.arcsinh(longer.draws[:, 1000:]) ** 2, 1.0, within=0.15)
+    with pytest.raises(pdmp.SamplingError, match="cannot do without the rewrites"):
+        pdmp.sample(target, 0.0, key=0, engine="thinning")
