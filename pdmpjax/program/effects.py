@@ -18,8 +18,13 @@ def _is_ref(variable: Any) -> bool:
 
 
 def makes_ref(equation: Any) -> bool:
-    """Whether the equation creates a `Ref`, whose reads and writes keep an order."""
-    return any(map(_is_ref, equation.outvars))
+    """Whether the equation creates a `Ref`, whose reads and writes keep an order.
+
+    A scan counts if its body does, as JAX cannot differentiate that body as a call.
+    """
+    bodies = compat.bodies(equation) if equation.primitive.name == "scan" else ()
+    inner = (eqn for body in bodies for eqn in compat.equations(body))
+    return any(_is_ref(var) for eqn in (equation, *inner) for var in eqn.outvars)
 
 
 def require_no_outer_refs(jaxpr: Any) -> None:

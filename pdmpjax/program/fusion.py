@@ -38,6 +38,14 @@ if _VERSION == (0, 10):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
+def compile_quickly(lowered: Any) -> Any:
+    """For code that runs a few times, where optimising costs more than it saves."""
+    options = {**(_OPTIONS if on_cpu() else {}), "xla_backend_optimization_level": 0}
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        return lowered.compile(options)
+    return lowered.compile()
+
+
 def compile_whole(
     jaxpr: Any,
     specs: Sequence[jax.ShapeDtypeStruct],

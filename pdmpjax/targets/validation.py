@@ -1,6 +1,5 @@
 """A check that the program which is sampled is the function that the user wrote."""
 
-import contextlib
 import threading
 from functools import cached_property
 from typing import Any
@@ -11,6 +10,7 @@ from jax.extend import core
 
 from pdmpjax.program import compat
 from pdmpjax.program.cache import cached
+from pdmpjax.program.fusion import compile_quickly
 from pdmpjax.program.ownership import owned
 from pdmpjax.program.program import Traced, traced_with_gradient
 from pdmpjax.program.rounding import with_random_rounding
@@ -22,7 +22,6 @@ _NEGLIGIBLE = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-6}
 # A larger one must be this many times what rounding was seen to do.
 _MARGIN = 16
 _NUDGES, _ROUNDINGS = 6, 8
-_QUICKLY: dict[str, Any] = {"xla_backend_optimization_level": 0}
 
 
 class Validator:
@@ -157,11 +156,7 @@ class _Jitted:
 
     def _compiled(self) -> Any:
         specs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self._jaxpr.in_avals]
-        lowered = jax.jit(core.jaxpr_as_fun(self._jaxpr)).lower(*specs)
-        # It runs only a few times, so compiling well would cost more than it saves.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_QUICKLY)
-        return lowered.compile()
+        return compile_quickly(jax.jit(core.jaxpr_as_fun(self._jaxpr)).lower(*specs))
 
     def __call__(self, *args: Any) -> np.ndarray:
         value, gradient = self.compile()(*self._consts, *args)

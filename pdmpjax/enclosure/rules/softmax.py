@@ -62,6 +62,31 @@ def _excess(centred: Taylor, log_weights: Array, horizon: Array) -> tuple[Array,
     return (high + low) / 2, half_width(low, high)
 
 
+def _heaviest(u: Taylor, slack: Array, log_weights: Array, horizon: Array) -> Array:
+    """Upper limits on the weights along the path, whatever the slack does."""
+    up = step_range(_centred_steps(u, jnp.exp(log_weights)), horizon)[1]
+    widest = jnp.max(slack, axis=-1, keepdims=True)
+    return jnp.exp(jnp.minimum(log_weights + up, 0) + 2 * widest)
+
+
+def _slack_of_sum(u: Taylor, slack: Array, log_weights: Array, horizon: Array) -> Array:
+    weights = _heaviest(u, slack, log_weights, horizon)
+    return jnp.fmin(jnp.max(slack, axis=-1), _dot(weights, slack))
+
+
+def _slack_of_shares(
+    u: Taylor, slack: Array, log_weights: Array, horizon: Array
+) -> Array:
+    """An entry's share moves only against the others, by as much as they weigh."""
+    weights = _heaviest(u, slack, log_weights, horizon)
+    # Rounded up, or taking one entry from a total could lose the light ones.
+    above = 1 + 4 * jnp.finfo(weights.dtype).eps
+    others = above * jnp.sum(weights, axis=-1, keepdims=True) - weights
+    theirs = above * _dot(weights, slack)[..., None] - weights * slack
+    widest = slack + jnp.max(slack, axis=-1, keepdims=True)
+    return jnp.fmin(widest, others * slack + theirs)
+
+
 def _log_of_sum(u: Taylor, value: Array, horizon: Array) -> Taylor:
     log_weights = u.c0 - value[..., None]
     weights = jnp.exp(log_weights)
@@ -75,7 +100,7 @@ def _log_of_sum(u: Taylor, value: Array, horizon: Array) -> Taylor:
         _mean(weights, u.c1),
         total(_mean(weights, u.mid), mid),
         total(_mean(weights, u.rad), rad),
-        None if u.slack is None else jnp.max(u.slack, axis=-1),
+        None if u.slack is None else _slack_of_sum(u, u.slack, log_weights, horizon),
     )
 
 
@@ -108,7 +133,9 @@ def _log_softmax(context: Context, x: Any) -> Taylor:
         centred.c1,
         total(centred.mid, -mid),
         total(centred.rad, rad),
-        None if u.slack is None else u.slack + jnp.max(u.slack, -1, keepdims=True),
+        None
+        if u.slack is None
+        else _slack_of_shares(u, u.slack, value, context.horizon),
     )
 
 

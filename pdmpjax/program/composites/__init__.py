@@ -6,6 +6,7 @@ JAX writes them, or their derivatives, with choices and bit tricks that enclose 
 from pdmpjax.program.composites.covariances import pd_form, pd_logdet
 from pdmpjax.program.composites.definition import composite
 from pdmpjax.program.composites.exponentials import (
+    expm1,
     log_outcomes,
     log_softmax,
     logaddexp,
@@ -46,6 +47,7 @@ __all__ = [
     "erf",
     "erfc",
     "erfcx",
+    "expm1",
     "gammasgn",
     "guard",
     "hypot",

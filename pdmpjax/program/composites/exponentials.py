@@ -14,6 +14,10 @@ softplus = composite(
 )
 
 
+# JAX's own has the derivative `expm1(x) + 1`, which cancels for a negative x.
+expm1 = composite("expm1", lax.expm1, [lambda dx, out, x: jnp.exp(x) * dx])
+
+
 def logistic_pair(x: Array) -> tuple[Array, Array]:
     """σ(x) and 1 - σ(x) from one exponential, each with all its digits."""
     small = jnp.exp(-jnp.abs(x))
@@ -87,6 +91,14 @@ def _softmax_mean(dx: Array, x: Array) -> Array:
     return jnp.sum(jnp.exp(log_softmax(x)) * dx, axis=-1)
 
 
+def _log_softmax(x: Array) -> Array:
+    top = jnp.max(x, axis=-1, keepdims=True)
+    # A fused multiply-add can leave `x - top` off zero at the top, in one use but not
+    # in another. For a large x the weights would then not add up to one.
+    shifted = jnp.where(x == top, 0 * top, x - top)
+    return shifted - jnp.log(jnp.sum(jnp.exp(shifted), axis=-1, keepdims=True))
+
+
 # These three work over the last axis.
 logsumexp = composite(
     "logsumexp",
@@ -96,7 +108,7 @@ logsumexp = composite(
 
 log_softmax: Callable[..., Array] = composite(
     "log_softmax",
-    jax.nn.log_softmax,
+    _log_softmax,
     [lambda dx, out, x: dx - _softmax_mean(dx, x)[..., None]],
 )
 

@@ -24,7 +24,7 @@ _ELEMENTWISE: dict[str, Callable[..., Array]] = {
     "clamp": lambda low, x, high: jnp.minimum(jnp.maximum(x, low), high),
     "cospi": lambda x: lax.cos(math.pi * x),
     "exp2": lambda x: lax.exp(_LOG_TWO * x),
-    "exp2m1": lambda x: lax.expm1(_LOG_TWO * x),
+    "exp2m1": lambda x: composites.expm1(_LOG_TWO * x),
     "fma": lambda a, b, c: a * b + c,
     "fmuladd": lambda a, b, c: a * b + c,
     "log2": lambda x: lax.log(x) / _LOG_TWO,

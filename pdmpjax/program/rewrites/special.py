@@ -42,7 +42,9 @@ def _truncnorm(x: Array, a: Array, b: Array, loc: Array, scale: Array) -> Array:
     low = jnp.maximum(jnp.minimum(a, -b), jnp.minimum(high, 0) - 40)
     upper, lower = composites.log_ndtr(high), composites.log_ndtr(low)
     value = (
-        stats.norm.logpdf(x, loc, scale) - upper - jnp.log(-jnp.expm1(lower - upper))
+        stats.norm.logpdf(x, loc, scale)
+        - upper
+        - jnp.log(-composites.expm1(lower - upper))
     )
     z = (x - loc) / scale
     return jnp.where(a < b, jnp.where((z < a) | (z > b), -jnp.inf, value), jnp.nan)
