@@ -176,19 +176,17 @@ class NumPyroKernel:
             reporting.warn(doubt)
         chains = prepared.runner.chains
         gave_up = isinstance(getattr(chains.engine, "bound", None), GivenUp)
-        choice, tuning = (
-            Choice(chains.engine.name, gave_up, chains.engine.model.rewrites is None),
-            chains.typed(prepared.tuning),
-        )
+        as_written = chains.engine.model.rewrites is None
+        choice = Choice(chains.engine.name, gave_up, as_written)
+        tuning = chains.typed(prepared.tuning)
         positions = prepared.positions.astype(model.start.dtype)
         return _Warm(kwargs, model, choice, tuning, positions)
 
 
 def _engine(model: Model, choice: Choice) -> Engine:
+    model = model.as_written() if choice.as_written else model
     if choice.engine == "adjusted":
-        return AdjustedEngine(
-            model.as_written() if choice.as_written else model, _BLOCK
-        )
+        return AdjustedEngine(model, block=_BLOCK)
     bound = GivenUp() if choice.gave_up_proof else Automatic()
     sampler = ForwardEventChain()
     return ThinningEngine(model, sampler, bound, follows_events=False, block=_BLOCK)
@@ -230,23 +228,31 @@ def _with_warnings(engine: Engine, state: State) -> State:
     is_kept = (state.i > state.burn_in) | (state.status != 0)
     news = state.diverging & is_kept & ~state.warned
     arguments = news, state.status, state.tuning, state.counts
-    tell = partial(jax.debug.callback, partial(_warn, engine), *arguments)
-    lax.cond(news.any(), tell, lambda: None)
-    return state._replace(warned=state.warned | news)
+
+    def tell() -> Array:
+        # A callback with a declared effect would slow the dispatch of every step.
+        warn = partial(_warn, engine)
+        return jax.pure_callback(warn, news, *arguments, vmap_method="sequential")
+
+    told = lax.cond(news.any(), tell, lambda: news)
+    return state._replace(warned=state.warned | told)
 
 
-def _warn(engine: Engine, news: Any, *arguments: Any) -> None:
-    for index in np.argwhere(np.asarray(news)):
-        chain = partial(lambda i, x: np.asarray(x)[i], tuple(index))
+def _warn(engine: Engine, news: Any, *arguments: Any) -> np.ndarray:
+    """Warn, and return for which chains. An engine lets a few stalls pass."""
+    told = np.array(news)
+    for index in map(tuple, np.argwhere(told)):
+        chain = partial(lambda i, x: np.asarray(x)[i], index)
         status, tuning, counts = jax.tree.map(chain, arguments)
-        if status:
-            reporting.warn(
-                "A chain failed, so its draws are NaN from there on. "
-                f"{Status(int(status)).explanation}"
-            )
         counts = {
             n: c[None] if c.ndim else c[None].astype(int) for n, c in counts.items()
         }
-        reporting.warn_of_violations(Stats.of(counts, status, True, 1.0))
-        for doubt in engine.warnings(tuning, counts):
+        doubts = engine.warnings(tuning, counts)
+        if status:
+            failure = "A chain failed, so its draws are NaN from there on."
+            doubts = [f"{failure} {Status(int(status)).explanation}"]
+        for doubt in doubts:
             reporting.warn(doubt)
+        reporting.warn_of_violations(Stats.of(counts, status, True, 1.0))
+        told[index] = bool(doubts) or counts["violations"].any()
+    return told

@@ -41,8 +41,8 @@ def assert_posterior(mcmc, counts=COUNTS, shape=2.0):
 @pytest.mark.parametrize(
     ("engine", "method"),
     [
-        ("thinning", "sequential"),
         ("adjusted", "vectorized"),
+        pytest.param("thinning", "sequential", marks=slow),
         pytest.param("adjusted", "sequential", marks=slow),
         pytest.param("thinning", "vectorized", marks=slow),
         pytest.param("auto", jax.vmap, marks=slow),
@@ -73,13 +73,10 @@ def test_a_run_and_what_reads_it(engine, method, capsys):
     np.testing.assert_allclose(np.ravel(data.sample_stats["lp"]), density)
 
 
+@slow
 @pytest.mark.parametrize(
     ("engine", "jit_model_args"),
-    [
-        ("adjusted", True),
-        pytest.param("adjusted", False, marks=slow),
-        pytest.param("thinning", True, marks=slow),
-    ],
+    [("adjusted", True), ("adjusted", False), ("thinning", True)],
 )
 def test_a_warm_state_goes_on_with_new_data(engine, jit_model_args, monkeypatch):
     mcmc = mcmc_for(engine=engine, num_samples=8000, jit_model_args=jit_model_args)
@@ -94,7 +91,7 @@ def test_a_warm_state_goes_on_with_new_data(engine, jit_model_args, monkeypatch)
 
 @slow
 def test_each_run_warms_up_anew_and_one_key_gives_one_result():
-    mcmc = mcmc_for(num_chains=2, chain_method="sequential", progress_bar=True)
+    mcmc = mcmc_for(num_chains=2, chain_method="sequential")
     runs = []
     for counts in (COUNTS, 1000 * COUNTS, COUNTS):
         mcmc.run(jax.random.key(0), counts)
@@ -145,7 +142,7 @@ def test_a_chain_that_fails_warns_and_gives_nan():
     mcmc.warmup(jax.random.key(0), 50.0)
     with pytest.warns(pdmp.SamplingWarning, match="A chain failed"):
         mcmc.run(jax.random.key(1), 1.0)
-        jax.effects_barrier()
+        jax.block_until_ready(mcmc.last_state)
     assert np.isnan(mcmc.get_samples()["x"][-1])
     assert mcmc.get_extra_fields()["diverging"][-1]
 
@@ -159,7 +156,7 @@ def test_a_chain_that_stalls_warns():
     mcmc.warmup(jax.random.key(0), 1.0)
     with pytest.warns(pdmp.SamplingWarning, match="stalled"):
         mcmc.run(jax.random.key(1), 1e-6)
-        jax.effects_barrier()
+        jax.block_until_ready(mcmc.last_state)
     assert mcmc.get_extra_fields()["diverging"].any()
 
 
