@@ -8,7 +8,7 @@ import importlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from functools import cache, reduce
 from typing import Any
 
 import jax
@@ -27,6 +27,7 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.utils import fgraph_to_python
 from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.elemwise import Elemwise
 
 from pdmpjax.interop.pytensor_ranges import name_of, ranges, settled
 
@@ -39,6 +40,8 @@ _OWN_SPELLING: dict[str, Callable[[Any], Any]] = {
     "Erfcx": special.erfcx,
     "Erfcinv": lambda x: -special.ndtri(x / 2) / 2**0.5,
 }
+# PyTensor would stack three or more operands, which copies each at full size.
+_CHAINED = {"Add": jnp.add, "Mul": jnp.multiply}
 
 
 class JaxGraph:
@@ -131,8 +134,30 @@ def _dispatch() -> Any:
 
 
 def _operation(op: Any, node: Any, **options: Any) -> Callable[..., Any]:
+    """The node in JAX, with the numbers in its formula written as literals.
+
+    PyTensor holds the 0.1 of `exp(x) + 0.1` as an array. That would be taken for data,
+    whose sign is unknown.
+    """
+    function = _in_jax(op, node, **options)
+    if not isinstance(op, Elemwise):
+        return function
+    return lambda *values: function(*map(_as_literal, node.inputs, values))
+
+
+def _as_literal(variable: Any, value: Any) -> Any:
+    if not isinstance(variable, Constant) or variable.data.dtype.kind != "f":
+        return value
+    if variable.data.ndim and variable.data.size == 1:
+        return jnp.full_like(value, variable.data.item())
+    return value
+
+
+def _in_jax(op: Any, node: Any, **options: Any) -> Callable[..., Any]:
     if function := _OWN_SPELLING.get(name_of(node)):
         return lambda x: function(jnp.asarray(x, jnp.result_type(x, float)))
+    if (binary := _CHAINED.get(name_of(node))) and len(node.inputs) > 2:
+        return lambda *terms: reduce(binary, terms)
     if isinstance(op, CheckAndRaise):
         return _checked(op, node)
     if type(op).__name__ == "PosDefMatrix":
