@@ -51,7 +51,10 @@ def with_random_rounding(program: Program) -> Callable[[Array, Array, Array], An
                 pairs = zip(node.inputs, operands, strict=True)
                 sizes = (jnp.abs(x) if _is_float(i) else x for i, x in pairs)
                 size = jnp.abs(node.apply(*sizes))
-            error = size * jnp.finfo(node.dtype).eps * _noise(node, seed, next(numbers))
+            # The second term stands for underflow, which takes all of a tiny result.
+            limits = jnp.finfo(node.dtype)
+            unit = size * limits.eps + 4 * limits.tiny
+            error = unit * _noise(node, seed, next(numbers))
             return jnp.where(jnp.isfinite(error), out + error, out)
 
         return program.interpreted(step)(x)

@@ -98,7 +98,7 @@ def test_the_slope_of_betaln_keeps_its_digits(a):
 @pytest.mark.parametrize(
     ("f", "detail"),
     [
-        (lambda x: jnp.abs(jnp.exp(1j * x)), "complex numbers"),
+        (lambda x: jnp.abs(jnp.exp(1j * x)), "complex"),
         (lambda x: jnp.abs(jnp.fft.rfft(x)), "`fft`"),
         (lambda x: jnp.exp(x.astype(jnp.float16)).astype(float), "float16"),
         (lambda x: x * ((x > 0).astype(jnp.int8) * 100 * 2), "int8"),

@@ -71,6 +71,10 @@ HARMLESS = {
         lambda x: jnp.log(1 + jnp.exp(x[0])) + jnp.log(special.ndtr(x[1])),
         100 * SPREAD,
     ),
+    "a derivative that underflows as written": (
+        lambda x: jnp.sum(jnp.exp(x) / (1 + jnp.exp(x))),
+        50 + SPREAD,
+    ),
     "a long sum far from zero": (
         lambda x: jnp.sum(stats.norm.logpdf(ROWS, x[0], jnp.exp(x[1]))),
         np.array([1000, 0]) + SPREAD / 150,

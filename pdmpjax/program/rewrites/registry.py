@@ -57,7 +57,7 @@ def unbroadcast(node: Node) -> Node:
 def literal(node: Node) -> float | None:
     """The number that fills `node`, if the code itself says so."""
     if node.op == "literal":
-        return node.params["value"].item()
+        return None if node.dtype.kind == "c" else node.params["value"].item()
     if node.op not in ("broadcast_in_dim", "convert_element_type", "copy"):
         return None
     value = literal(node.inputs[0])

@@ -1,0 +1,1 @@
+"""Generated programs, on which the rewrites are held against JAX itself."""
