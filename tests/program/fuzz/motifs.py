@@ -43,6 +43,10 @@ def share(x):
     return 0.5 + 0.45 * jnp.tanh(x)
 
 
+def moderate(x):
+    return x / (1 + jnp.abs(x) / 512)
+
+
 def covariance(a):
     return a @ a.T + (1 + jnp.sum(a**2) / 8) * jnp.eye(len(a), dtype=a.dtype)
 
@@ -184,10 +188,11 @@ ELEMENTWISE = {
     "wide table": wide_table,
     "xlogy": lambda a, b: special.xlogy(a, positive(b)) + special.logit(share(a)),
     "error functions": lambda a, b: special.erf(a) * special.erfc(b),
-    # Farther out, JAX's own derivatives have no digits left even in float64.
+    # Farther out, JAX's own derivatives have no digits left even in float64, and its
+    # `erfcx` underflows near 9.3 in float32 and 26.6 in float64.
     "normal tails": lambda a, b: (
-        special.log_ndtr(512 * jnp.tanh(a / 512))
-        + special.erfcx(512 * jnp.tanh(positive(b) / 512))
+        special.log_ndtr(moderate(a))
+        + special.erfcx(8 * share(b)) * special.erfcx(32 + moderate(positive(b)))
     ),
     "lopsided betaln": lambda a, b: 2**20 * special.betaln(2**20 * positive(a), 2.0),
     "gamma": lambda a, b: special.gamma(1 + share(a)) * special.gammasgn(positive(b)),
