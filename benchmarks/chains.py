@@ -18,7 +18,9 @@ from benchmarks.events_peer import TARGETS
 def four_chains(draws: int) -> float:
     """Events a second of `sample` after warm-up."""
     potential, start = TARGETS["logistic"]()
-    first = pdmp.sample(pdmp.Target(potential=potential), start, key=0, num_draws=1, engine="thinning")
+    first = pdmp.sample(
+        pdmp.Target(potential=potential), start, key=0, num_draws=1, engine="thinning"
+    )
     runs = [common.timed(lambda: first.extend(draws)) for _ in range(3)]
     return max(result.stats.events.sum() / seconds for result, seconds in runs)
 

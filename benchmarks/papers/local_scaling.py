@@ -43,7 +43,9 @@ def piecewise(sampler: pdmp.Sampler, field: Field, draws: int) -> Run:
     is_global = isinstance(sampler, pdmp.BouncyParticle)
     target = field.logdensity if is_global else field.target
     options: Any = {"preconditioner": None, "warmup": 0.1, "spacing": 1.0}
-    first = pdmp.sample(target, field.init, 0, 1, 1, sampler, engine="thinning", **options)
+    first = pdmp.sample(
+        target, field.init, 0, 1, 1, sampler, engine="thinning", **options
+    )
     result, seconds = common.timed(lambda: first.extend(draws))
     events = result.stats.events[0] - first.stats.events[0]
     return Run(result.draws[0, 1:, 0], float(events), seconds)

@@ -132,13 +132,13 @@ class Engine(Protocol):
         """The doubts that the engine's own counts raise, given with a chain axis."""
 
 
-def spacing_factor(window: Window, least: float, aim: Any = AIM) -> Any:
+def spacing_factor(window: Window, least: float, most: float, aim: Any = AIM) -> Any:
     """The factor on the spacing that takes the worst ESS per draw to its aim."""
     xp = namespace_of(window)
     share = xp.minimum(xp.minimum(window.mean_share, window.variance_share), 0.9)
     # For an exponential autocorrelation the share is tanh(spacing / time scale).
     atanh = math.atanh if xp is np else xp.arctanh
-    return xp.clip(atanh(aim) / atanh(share), least, 4)
+    return xp.clip(atanh(aim) / atanh(share), least, most)
 
 
 def stats_of_run(

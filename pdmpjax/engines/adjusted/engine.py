@@ -28,7 +28,7 @@ _BUDGET_LIFE = 1.0
 _MOST_STEPS = 32
 # A draw may cost this many steps, even if that leaves it correlated. Windows that
 # still learn the coordinates get fewer, since better coordinates help more than steps.
-_MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW = 2048, 96
+_MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW = 1024, 96
 # Those windows also make do with this ESS per draw.
 _EARLY_AIM = 0.35
 # Their draws must lie far enough apart for a well-fitted coordinate to forget itself.
@@ -77,16 +77,16 @@ class AdjustedEngine:
         change = xp.clip(xp.sqrt((1 / _ACCEPTANCE - 1) / odds), 0.2, 2)
         step = xp.minimum(used.step_size * change, xp.minimum(_LARGEST_STEP, longest))
 
-        factor = spacing_factor(window, 0.25, xp.where(window.is_last, AIM, _EARLY_AIM))
+        factor = spacing_factor(
+            window, 0.25, 8, xp.where(window.is_last, AIM, _EARLY_AIM)
+        )
         # A window that moved the preconditioner this far says little about the next.
         close = ~xp.asarray(window.moved > 1)
         spacing = tuning.spacing * xp.where(close, factor, xp.minimum(factor, 1))
         most = xp.where(
             window.is_last, _MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW
         )
-        steady = ((factor > 0.4) & (factor < 3.5)) | ~xp.asarray(window.is_last)
-        steady |= tuning.spacing > most * step / 2
-        steady &= xp.abs(xp.log(step / used.step_size)) < math.log(_STEADY_STEP)
+        steady = xp.abs(xp.log(step / used.step_size)) < math.log(_STEADY_STEP)
         least = xp.where(window.is_last, 2 * step, _LEAST_EARLY_SPACING)
         spacing = xp.minimum(xp.maximum(spacing, least), most * step)
         return tuning_for(tuning.frame, step, spacing, longest), close & steady

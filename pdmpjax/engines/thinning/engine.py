@@ -51,7 +51,7 @@ class ThinningEngine:
     def tune(self, tuning: Tuning, window: Window) -> tuple[Tuning, Any]:
         means, variances = window.mean_share, window.variance_share
         xp = namespace_of(tuning, window)
-        factor = spacing_factor(window, least=0.5)
+        factor = spacing_factor(window, least=0.5, most=4)
         # The first window is too short to tell a share of a half from a quarter.
         factor = xp.where(window.is_first, xp.maximum(1.0, factor / 2), factor)
         # A window that moved the preconditioner this far says little about the next.
