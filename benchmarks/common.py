@@ -26,7 +26,7 @@ def posterior_parser(description: str | None) -> argparse.ArgumentParser:
     options = parser(description)
     options.add_argument("posteriordb", help="posteriordb's posterior_database folder")
     options.add_argument("names", nargs="*", help="parts of the posteriors' names")
-    options.add_argument("--seeds", type=int, default=3)
+    options.add_argument("--seed", type=int, default=0)
     return options
 
 

@@ -1,7 +1,7 @@
-"""NUTS from BlackJAX and NumPyro, warmed up and then run on all cores.
+"""NUTS from BlackJAX, warmed up and then run on all cores.
 
 Each chain is one compiled scan on a thread of its own, which on a CPU is faster than
-either library's `vmap` or its sequential chains.
+`vmap` or sequential chains.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,6 @@ import blackjax
 import jax
 import numpy as np
 from jax import Array, lax
-from numpyro.infer.hmc import hmc
 
 LogDensity = Callable[[Any], Array]
 
@@ -66,22 +65,5 @@ def blackjax_nuts(
         state, *tuned = carry
         state, _ = blackjax.nuts(logdensity, *tuned).step(key, state)
         return (state, *tuned), state.position
-
-    return Nuts(warm, step, draws)
-
-
-def numpyro_nuts(
-    logdensity: LogDensity, dense: bool, warmup: int = 1000, draws: int = 1000
-) -> Nuts:
-    """NumPyro's NUTS after its own adaptation."""
-    init, move = hmc(lambda position: -logdensity(position))
-
-    def warm(key: Array, position: Any) -> Any:
-        state = init(position, warmup, dense_mass=dense, rng_key=key)
-        return lax.fori_loop(0, warmup, lambda _, state: move(state), state)
-
-    def step(key: Array, state: Any) -> tuple[Any, Any]:
-        state = move(state)
-        return state, state.z
 
     return Nuts(warm, step, draws)

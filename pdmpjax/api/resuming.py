@@ -15,7 +15,7 @@ from pdmpjax.results.fingerprint import described, fingerprint
 from pdmpjax.targets.evaluator import Evaluator
 from pdmpjax.warmup.coordinates import linear_kind
 from pdmpjax.warmup.design import Design
-from pdmpjax.warmup.preparation import chains_for, engine_for
+from pdmpjax.warmup.wiring import chains_for, engine_for
 
 
 def identity_of(design: Design, **settings: Any) -> dict[str, str]:

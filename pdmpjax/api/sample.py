@@ -151,18 +151,23 @@ def sample(
     else:
         runner, record = begun()
     try:
-        record = drawn(runner, record, stop, save)
+        record = _doubted_and_drawn(runner, record, stop, save)
         failure = _VIOLATED if record.collection.counts["violations"].any() else ""
     except SamplingError as error:
         if not (_may_leave(design, record) and (failure := reason_to_leave(error))):
             raise
     if failure and _may_leave(design, record):
         runner, record = begun(failure)
-        record = drawn(runner, record, stop, save)
-    for doubt in record.traits["doubts"]:
-        reporting.warn(doubt)
+        record = _doubted_and_drawn(runner, record, stop, save)
     reopen = partial(_reopened, model.target, sampler, bound, observers, progress)
     return reported(runner, record, reopen)
+
+
+def _doubted_and_drawn(runner: Runner, record: Record, *options: Any) -> Record:
+    """Give warm-up's warnings before the wait, and then draw."""
+    for doubt in record.traits["doubts"]:
+        reporting.warn(doubt)
+    return drawn(runner, record, *options)
 
 
 def _may_leave(design: Design, record: Record) -> bool:

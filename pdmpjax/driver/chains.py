@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import numpy as np
 from jax import Array
@@ -132,6 +133,7 @@ class Chains:
         events: int,
     ) -> State:
         """Chains at the rows of `x`. A chain's seed depends on its number alone."""
+        chex.assert_shape(x, (self.placement.chains, self.engine.model.layout.size))
         seeds = np.stack(
             [
                 np.random.SeedSequence([*entropy, i]).generate_state(2)

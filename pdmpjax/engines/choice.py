@@ -15,8 +15,8 @@ from pdmpjax.targets import Model, Potential, Slope
 
 # Thinning keeps a model that it samples at up to this multiple of the other's cost.
 ABOUT_AS_FAST = 1.5
-
-TOO_FEW_DIGITS = "rounding leaves the log density too few digits for a Metropolis step"
+# Where the Metropolis test lacks digits, thinning may cost up to this multiple.
+_WORTH_THE_DIGITS = 10
 
 # The failures of thinning that the adjusted engine does not share.
 _FAILURES = {
@@ -60,6 +60,17 @@ def from_graph(model: Model, request: Request, has_host: bool = True) -> Verdict
     if has_host and (ratio := costs.ratio()) > ABOUT_AS_FAST:
         return Verdict("adjusted", slow.format(ratio))
     return Verdict("thinning", "its bound is proven, and it is about as fast", costs)
+
+
+def with_few_digits(model: Model, verdict: Verdict) -> Verdict:
+    """The verdict once the potential has proved too noisy for a Metropolis test."""
+    if (
+        verdict.engine == "adjusted"
+        and Costs.of(model, None).ratio() > _WORTH_THE_DIGITS
+    ):
+        return verdict
+    reason = "rounding leaves the log density too few digits for a Metropolis test"
+    return Verdict("thinning", reason)
 
 
 def reason_to_leave(error: SamplingError | UnsupportedOperationError) -> str:

@@ -3,6 +3,8 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import chex
+
 from pdmpjax.arguments import namespace_of
 from pdmpjax.engines.base import Engine, Tuning, Window
 from pdmpjax.preconditioners import Frame, Preconditioner, fisher
@@ -45,6 +47,8 @@ def retuned(
         xp.max(xp.mean((centred**2 / second) ** 2, axis=(0, 1))),
         {name: count.sum(axis=0) for name, count in counts.items()},
     )
+    # All windows share one executable.
+    chex.assert_trees_all_equal_shapes(frame, tuning.frame)
     return engine.tune(tuning._replace(frame=frame), window)
 
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import chex
 from jax import Array
 
 from pdmpjax.preconditioners import Preconditioner
@@ -23,6 +24,7 @@ class Density:
     def at(self, y: Array) -> tuple[Array, Array]:
         """The point x, and the potential of y. The law of the draws rests on this."""
         x, log_det, _ = self._frame.linearize(y)
+        chex.assert_trees_all_equal_shapes_and_dtypes(x, y)
         return x, self._value(x) - log_det
 
     def gradient(self, y: Array) -> Array:

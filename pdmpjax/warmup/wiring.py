@@ -1,0 +1,32 @@
+"""Builds the engine and the chains that a design asks for."""
+
+import jax
+import numpy as np
+
+from pdmpjax.driver.chains import Chains
+from pdmpjax.engines.adjusted.engine import AdjustedEngine
+from pdmpjax.engines.base import Engine, Tuning
+from pdmpjax.engines.thinning.engine import ThinningEngine
+from pdmpjax.preconditioners import Preconditioner
+from pdmpjax.process import Bound
+from pdmpjax.warmup.design import Design
+
+
+def engine_for(
+    design: Design, name: str, frame: Preconditioner, bound: Bound | None = None
+) -> Engine:
+    """The engine of this name. A sampler may set itself up for this one frame."""
+    model, request = design.model, design.request
+    if name == "adjusted":
+        return AdjustedEngine(model)
+    typed = jax.tree.map(lambda x: np.asarray(x, model.start.dtype), frame)
+    sampler = request.sampler.prepared_for(model, typed)
+    # The host checks the draws themselves, which is more thorough.
+    return ThinningEngine(
+        model, sampler, bound or request.bound, design.has_own_observers, False
+    )
+
+
+def chains_for(design: Design, engine: Engine, tuning: Tuning) -> Chains:
+    """Chains for any tuning of these shapes."""
+    return Chains(engine, tuning, design.observers, design.placement, design.patience)
