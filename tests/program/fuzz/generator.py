@@ -20,6 +20,7 @@ class Term(NamedTuple):
     shapes: tuple
     provable: bool
     narrow: bool
+    stateful: bool
     # True if it feeds one motif to another, which may overflow at any position.
     chained: bool = False
 
@@ -38,7 +39,7 @@ class Term(NamedTuple):
 def plain(name):
     motif = MOTIFS[name]
     shapes = (motif.shape or VECTOR,) * 2
-    return Term(name, motif.function, shapes, motif.provable, motif.narrow)
+    return Term(name, motif.function, shapes, *motif[2:])
 
 
 def _pick(rng, options):
@@ -128,7 +129,10 @@ def random_terms(seed, count):
 
 def in_programs(terms, size):
     """Groups that are compiled together. An enclosure covers all of one or none."""
-    kinds = ([t for t in terms if t.provable == provable] for provable in (True, False))
+    kinds = (
+        [t for t in terms if (t.provable, t.stateful) == kind]
+        for kind in ((True, False), (False, False), (False, True))
+    )
     return [kind[i : i + size] for kind in kinds for i in range(0, len(kind), size)]
 
 

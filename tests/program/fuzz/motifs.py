@@ -24,6 +24,8 @@ class Motif(NamedTuple):
     provable: bool = True
     # True if JAX has only the digits of float32, whatever the position's precision.
     narrow: bool = False
+    # True if it keeps the whole program that it is in from being rewritten.
+    stateful: bool = False
 
 
 def data(values, like):
@@ -261,10 +263,7 @@ MOTIFS = {
     "spectrum": Motif(
         lambda a, b: jnp.abs(jnp.fft.fft(a + 1j * b)) ** 2, VECTOR, provable=False
     ),
-    # In a call of its own, or the terms beside it would be kept whole with it.
-    "ref": Motif(
-        lambda a, b: jax.jit(lambda *xs: in_a_ref(*xs))(a, b), VECTOR, provable=False
-    ),
+    "ref": Motif(in_a_ref, VECTOR, provable=False, stateful=True),
     "gradient of slogdet": Motif(
         lambda a, b: jax.grad(lambda m: jnp.linalg.slogdet(m)[1])(invertible(a)),
         MATRIX,
