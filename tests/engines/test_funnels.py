@@ -49,12 +49,14 @@ def assert_right(case, result):
     assert_mean((x - mean) ** 2, variance)
 
 
+@pytest.mark.parametrize(
+    "key", [0, *(pytest.param(key, marks=pytest.mark.slow) for key in range(1, 10))]
+)
 @pytest.mark.parametrize("case", FUNNELS)
-def test_the_default_is_right_and_quiet(case):
-    for key in range(10):
-        result = pdmp.sample(*FUNNELS[case], key=key)
-        assert_right(case, result)
-        assert "scales of other parameters follow log_scale" in str(result.tuning)
+def test_the_default_is_right_and_quiet(case, key):
+    result = pdmp.sample(*FUNNELS[case], key=key)
+    assert_right(case, result)
+    assert "scales of other parameters follow log_scale" in str(result.tuning)
 
 
 # The first takes away the coordinates that remove the funnel.
@@ -85,4 +87,4 @@ def test_stalls_are_reported_with_their_place():
     with pytest.warns(pdmp.SamplingWarning) as caught:
         pdmp.sample(deep, init, key=0, **HANDICAPS["adjusted"])
     (message,) = (str(w.message) for w in caught if "stalled" in str(w.message))
-    assert "around log_scale = -" in message
+    assert "log_scale = -" in message

@@ -144,7 +144,7 @@ def test_a_checkpoint_is_for_one_call_only(tmp_path):
     assert (tmp_path / "c").read_bytes() == before
 
 
-LONG = {"key": 0, "num_draws": 3000, "spacing": 400.0}
+LONG = {"key": 0, "num_draws": 3000, "spacing": 1200.0}
 SCRIPT = f"""
 import sys, jax, pdmpjax as pdmp
 from tests.statistics import banana
