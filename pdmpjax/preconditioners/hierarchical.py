@@ -111,7 +111,8 @@ class Hierarchical(NamedTuple):
                 losses[0] = losses[0] * (1 - _LEAST_SHARE_GAINED) - _LEAST_GAIN
                 best = layers[np.argmin(np.nan_to_num(losses, nan=np.inf))]
         linear = self._linear_under(best, *best.pulled_back(x, gradients))
-        return Hierarchical(linear, best, x.std(axis=0))
+        # Chains that never moved have no spread at all.
+        return Hierarchical(linear, best, np.maximum(x.std(axis=0), 1e-9 * self.spread))
 
     def _linear_under(self, hubs: HubLayer, z: Any, gradients: Any) -> Any:
         linear = self.linear.fit(z, gradients)
