@@ -30,3 +30,7 @@ class UnsupportedOperationError(ValueError):
             f"{self.reason}, so no bound can be proven. Rewrite that line with covered "
             "operations (docs/coverage.md) or give it a rule with pdmp.register_rule."
         )
+
+
+class NoRowsError(ValueError):
+    """A density is not a sum over independent rows. The message says why not."""

@@ -46,6 +46,7 @@ def first_record(
         "doubts": prepared.doubts,
         "preconditioned": design.preconditioner is not None,
         "as_written": chains.engine.model.rewrites is None,
+        "steers_in_float32": getattr(chains.engine, "steers_in_float32", False),
         "certified": chains.certified,
         "epochs_per_iteration": chains.engine.sampler.epochs_per_iteration(model),
         "inclusion": model.target.has_atoms,

@@ -44,6 +44,9 @@ def revived(
     _require_same(design, record, identity, path)
     if record.traits.get("as_written"):
         design = replace(design, model=design.model.as_written())
+    design = replace(
+        design, steers_in_float32=record.traits.get("steers_in_float32", False)
+    )
     bound = GivenUp() if record.traits.get("gave_up_proof") else None
     engine = engine_for(design, record.traits["engine"], record.tuning.frame, bound)
     chains = chains_for(design, engine, record.tuning)

@@ -1,36 +1,64 @@
-"""ESS and R-hat of draws shaped `(chains, draws, coordinates)`, from arviz-stats."""
+"""ESS and R-hat of draws `(chains, draws, coordinates)`, for warm-up and warnings.
+
+They follow Vehtari and others (arXiv:1903.08008). The summary's come from arviz-stats,
+whose import alone would be a tenth of a cold start.
+"""
 
 import math
-import warnings
-from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 # How many coordinates get the full estimate when only the worst one is wanted.
 _SUSPECTS = 4
 
 
-def load() -> Any:
-    """arviz-stats, which takes long to import and which `simulate` does not need."""
-    from arviz_stats.base import array_stats
-
-    return array_stats
+def _split(draws: np.ndarray) -> np.ndarray:
+    half = draws.shape[1] // 2
+    return np.concatenate([draws[:, :half], draws[:, -half:]]).astype(float)
 
 
-def statistic(name: str, draws: np.ndarray, **options: Any) -> np.ndarray:
-    """The arviz-stats function of this name, for each coordinate."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A constant coordinate gets NaN.
-        columns = np.ascontiguousarray(np.moveaxis(draws, -1, 0), float)
-        return np.asarray(getattr(load(), name)(columns, **options), float)
+def _variances(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """That within the chains, and the estimate of the posterior's."""
+    within, count = halves.var(axis=1, ddof=1).mean(axis=0), halves.shape[1]
+    between = halves.mean(axis=1).var(axis=0, ddof=1)
+    return within, within * (count - 1) / count + between
 
 
+def rank_normalised(draws: np.ndarray) -> np.ndarray:
+    """Each draw replaced by the normal quantile of its rank. Ties share a rank."""
+    columns = draws.reshape(-1, draws.shape[-1]).T
+    ranks = np.empty(columns.shape)
+    for rank, column in zip(ranks, columns, strict=True):
+        _, places, counts = np.unique(column, return_inverse=True, return_counts=True)
+        rank[:] = (np.cumsum(counts) - (counts - 1) / 2)[places]
+    return ndtri((ranks.T - 3 / 8) / (len(ranks.T) + 1 / 4)).reshape(draws.shape)
+
+
+@np.errstate(all="ignore")
 def rhat(draws: np.ndarray) -> np.ndarray:
-    """Rank-normalised split R-hat. One chain is compared with itself, by halves."""
-    if len(draws) == 1:
-        half = draws.shape[1] // 2
-        draws = draws[0, : 2 * half].reshape(2, half, draws.shape[-1])
-    return statistic("rhat", draws)
+    """The larger split R-hat: of the ranks, or of the distances from the median."""
+    halves = _split(draws)
+    folded = np.abs(halves - np.median(halves, axis=(0, 1)))
+    pairs = (_variances(rank_normalised(a)) for a in (halves, folded))
+    return np.sqrt(np.fmax(*(total / within for within, total in pairs)))
+
+
+@np.errstate(all="ignore")
+def ess(draws: np.ndarray) -> np.ndarray:
+    """The ESS of each mean, by Geyer's monotone sequence. NaN for a constant."""
+    if draws.shape[1] < 4:
+        return np.full(draws.shape[2], np.nan)
+    halves = _split(draws)
+    (chains, count, _), (within, total) = halves.shape, _variances(halves)
+    length = 2 ** math.ceil(math.log2(2 * count))
+    spectrum = np.fft.rfft(halves - halves.mean(axis=1, keepdims=True), length, axis=1)
+    lagged = np.fft.irfft(np.mean(np.abs(spectrum) ** 2, axis=0), axis=0) / count
+    correlations = 1 - (within - lagged[: count - count % 2]) / total
+    correlations[0] = total / total
+    pairs = np.minimum.accumulate(correlations[::2] + correlations[1::2])
+    time = 2 * np.maximum(pairs, 0).sum(axis=0) - 1
+    return chains * count / np.maximum(time, 1 / math.log10(chains * count))
 
 
 def suspects(draws: np.ndarray) -> np.ndarray:
@@ -50,10 +78,7 @@ def worst_ess(draws: np.ndarray) -> float:
     columns = suspects(draws)
     if not len(columns):
         return math.inf
-    ess = np.nan_to_num(
-        statistic("ess", draws[..., columns], method="mean"), nan=np.inf
-    )
-    return float(ess.min())
+    return float(np.nan_to_num(ess(draws[..., columns]), nan=np.inf).min())
 
 
 def squares(draws: np.ndarray) -> np.ndarray:
@@ -72,6 +97,5 @@ def slowest_ess(draws: np.ndarray) -> float:
     for picks, measures in (halves, halves[::-1]):
         lagged = np.einsum("cni,cni->i", picks[:, 2:], picks[:, 1:-1] + picks[:, :-2])
         column = np.argmax(lagged / np.maximum(np.sum(picks**2, axis=(0, 1)), 1e-300))
-        ess = statistic("ess", measures[..., [column]], method="mean")[0]
-        inverse_sizes.append(1 / np.nan_to_num(ess, nan=1.0))
+        inverse_sizes.append(1 / np.nan_to_num(ess(measures[..., [column]])[0], nan=1))
     return float(4 / sum(inverse_sizes))

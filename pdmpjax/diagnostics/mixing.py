@@ -38,7 +38,7 @@ def warn_of_poor_mixing(draws: np.ndarray, layout: Layout) -> None:
             "extend."
         )
         return
-    ess = estimators.statistic("ess", draws[..., columns], method="bulk")
+    ess = estimators.ess(estimators.rank_normalised(draws[..., columns]))
     if np.nanmin(ess, initial=np.inf) < min(400, 0.1 * chains * count):
         reporting.warn(
             f"The ESS of {layout.labels()[columns[np.nanargmin(ess)]]} is only "

@@ -12,7 +12,7 @@ from jax import Array
 
 from pdmpjax.driver.placement import Placement
 from pdmpjax.engines.base import Engine, Loop, Tuning
-from pdmpjax.engines.runs import ENDLESS, Pace, Run, Tally, begin, seeded_key
+from pdmpjax.engines.runs import ENDLESS, Pace, Run, Tally, begin_at_seed, seeded_key
 from pdmpjax.observers.group import Observers
 
 # Between rounds the host shows progress, saves, and hears Ctrl-C.
@@ -57,7 +57,7 @@ class Chains:
         place, size = placement, engine.model.layout.size
         self._blocks = 8
         tuning, count = self.typed(tuning), np.zeros((), np.int32)
-        seed, x = np.zeros(2, np.uint32), np.zeros(size, self.dtype)
+        seed, x = np.zeros(4, np.uint32), np.zeros(size, self.dtype)
         self._start = place.spread(self._started, (tuning, count, count), (seed, x))
         self.state_shapes = self._start.shapes
         self._advance = place.spread(self._advanced, (tuning, count), self.state_shapes)
@@ -96,13 +96,11 @@ class Chains:
 
     def _started(self, shared: Any, chain: tuple[Array, Array]) -> State:
         (tuning, num_draws, events), (seed, y) = shared, chain
-        first, second = jax.random.split(seeded_key(seed))
         loop = self._loop(tuning)
-        particle = loop.start(first, y)
+        particle = loop.start(seeded_key(seed[:2]), y)
         observed = self.observers.init(particle, loop.flow, tuning.frame)
-        return State(
-            begin(second, particle, tuning.spacing, num_draws, events), observed
-        )
+        run = begin_at_seed(seed[2:], particle, tuning.spacing, num_draws, events)
+        return State(run, observed)
 
     def _advanced(
         self, shared: Any, state: State, counts_events: bool = False
@@ -114,7 +112,9 @@ class Chains:
             return self.observers.update(states, leg, loop.flow, tuning.frame)
 
         numbers = state.position.size * self.placement.lanes
-        capacity = loop.draws_per_block + max(1, min(1024, 2**19 // numbers))
+        # Each return to the host costs as much as some hundred small draws.
+        rows = max(1, min(1024, 2**19 // numbers), min(8192, 2**16 // numbers))
+        capacity = loop.draws_per_block + rows
         run, tally, observed = loop.advance(
             state.run,
             Pace(tuning.spacing, blocks, self._patience),
@@ -136,7 +136,7 @@ class Chains:
         chex.assert_shape(x, (self.placement.chains, self.engine.model.layout.size))
         seeds = np.stack(
             [
-                np.random.SeedSequence([*entropy, i]).generate_state(2)
+                np.random.SeedSequence([*entropy, i]).generate_state(4)
                 for i in range(len(x))
             ]
         )

@@ -7,7 +7,10 @@ an iteration's cost over a step's is good to about a factor of one and a half.
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from pdmpjax.program import Graph, Node, Program
+from pdmpjax.program.single_precision import suits_single_precision
 from pdmpjax.targets import Model
 from pdmpjax.targets.potential import differentiated
 
@@ -21,6 +24,8 @@ _FREE = frozenset(
 )
 # A step's own work beside the gradient: in all, and per coordinate.
 _PER_STEP, _PER_COORDINATE = 200, 30
+# A step above this cost is mostly work on long arrays, of which float32 leaves a share.
+_LONG_STEP, _SINGLE_PRECISION_SHARE = 30_000, 0.6
 # An iteration of thinning does this much of a step's work, and this share of its
 # enclosure's. The rest of that is shared with the gradient, or fused away.
 _STEPS_PER_ITERATION, _ENCLOSURE_SHARE = 1.3, 0.2
@@ -46,10 +51,10 @@ class Costs(NamedTuple):
     @staticmethod
     def of(model: Model, enclosure: Program | None) -> "Costs":
         """With no enclosure, thinning's cost is the least that it could be."""
-        size, gradient = model.layout.size, _graph_cost(differentiated(model).graph)
-        step = gradient + _PER_STEP + _PER_COORDINATE * size
+        size, (gradient, step) = model.layout.size, _gradient_and_step(model)
         bound = 0 if enclosure is None else _graph_cost(enclosure.graph)
         iteration = _STEPS_PER_ITERATION * step + _ENCLOSURE_SHARE * bound
+        step *= _SINGLE_PRECISION_SHARE if gains_from_float32(model) else 1
         return Costs(step, iteration, gradient * model.may_jump, size)
 
     def ratio(self, iterations: float = 0, steps: float = 0) -> float:
@@ -57,6 +62,21 @@ class Costs(NamedTuple):
         best = max(_FEWEST_ITERATIONS, _ITERATIONS_PER_DIMENSION * self.size)
         thinning = (iterations or best) * self.iteration + self.check
         return thinning / ((steps or _FEWEST_STEPS) * self.step)
+
+
+def gains_from_float32(model: Model) -> bool:
+    """Whether a step would be much cheaper with its gradient in float32."""
+    return (
+        model.start.dtype == np.float64
+        and model.rewrites is not None
+        and _gradient_and_step(model)[1] > _LONG_STEP
+        and suits_single_precision(differentiated(model))
+    )
+
+
+def _gradient_and_step(model: Model) -> tuple[float, float]:
+    gradient = _graph_cost(differentiated(model).graph)
+    return gradient, gradient + _PER_STEP + _PER_COORDINATE * model.layout.size
 
 
 def _graph_cost(graph: Graph) -> float:

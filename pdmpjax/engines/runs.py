@@ -84,8 +84,15 @@ def begin(
     events: Any = ENDLESS,
 ) -> Run:
     """A run that ends at so many draws or events, whichever comes first."""
-    counts = (jnp.asarray(count, jnp.int32) for count in (num_draws, events, 0))
     seed = jax.random.bits(key, (2,), jnp.uint32)
+    return begin_at_seed(seed, particle, spacing, num_draws, events)
+
+
+def begin_at_seed(
+    seed: Array, particle: Any, spacing: Any, num_draws: Any, events: Any
+) -> Run:
+    """`begin`, given two random words in place of a key."""
+    counts = (jnp.asarray(count, jnp.int32) for count in (num_draws, events, 0))
     return Run(seed, particle, jnp.asarray(spacing, particle.x.dtype), *counts)
 
 

@@ -43,6 +43,9 @@ class Preconditioner(Protocol):
         of a potential U at x to that of `U(forward(y)) - log_det(y)`.
         """
 
+    def pull_at(self, x: Any, gradients: Any) -> Any:
+        """What `linearize` makes of gradients, on the host and at points given as x."""
+
     def fit(self, x: Any, gradients: Any) -> Self:
         """One of the same shapes that fits draws, and the potential's gradients."""
 

@@ -35,7 +35,9 @@ class Frame(NamedTuple):
     def stretch(self, direction: Any) -> Any:
         if self.scale is None:
             return direction
-        return direction * self.scale if self.is_diagonal else direction @ self.scale.T
+        return (
+            direction * self.scale if self.is_diagonal else times(self.scale, direction)
+        )
 
     def shrink(self, direction: Any) -> Any:
         if self.is_diagonal:
@@ -47,6 +49,9 @@ class Frame(NamedTuple):
         if self.scale is None:
             return gradient
         return gradient * self.scale if self.is_diagonal else gradient @ self.scale
+
+    def pull_at(self, x: Any, gradients: Any) -> Any:
+        return self.pull(gradients)
 
     def forward(self, y: Any) -> Any:
         x = self.stretch(y)
@@ -133,6 +138,12 @@ class Frame(NamedTuple):
         if self.is_diagonal:
             return 1.0
         return (self.scale.diagonal() / self.marginal_scales()).min()
+
+
+def times(matrix: Any, vectors: Any) -> Any:
+    """The matrix times a vector, or times each of those on the last axis."""
+    # Inside a loop, XLA would copy a transposed matrix at every pass.
+    return matrix @ vectors if vectors.ndim == 1 else vectors @ matrix.T
 
 
 def _triangular(scale: Any) -> Any:

@@ -76,6 +76,9 @@ class Hierarchical(NamedTuple):
         x, log_det, pull_hubs = self.hubs.linearize(z)
         return x, log_det, lambda gradient: pull_linear(pull_hubs(gradient))
 
+    def pull_at(self, x: Any, gradients: Any) -> Any:
+        return self.linear.pull(self.hubs.pulled_back(x, gradients)[1])
+
     def marginal_scales(self) -> Any:
         return self.spread
 

@@ -23,7 +23,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdmpjax.arguments import namespace_of
+from pdmpjax.arguments import is_traced, namespace_of
+from pdmpjax.preconditioners.frame import times
+from pdmpjax.program.barrier import computed_once
 
 # Every layer has room for so many, so that all windows share one executable.
 MOST_HUBS, MOST_SCALE_HUBS = 8, 5
@@ -95,7 +97,8 @@ class HubLayer(NamedTuple):
         u = (point[..., self.indices] - self.mean) * self.inverse_sd
         log_root = c.log_root + u[..., : len(c.root_slopes)] @ c.root_slopes
         root = xp.exp(xp.clip(log_root, -LARGEST_LOG_ROOT, c.largest_log_root))
-        scale = 1 / xp.sqrt(root**2 + c.fixed_precision)
+        # XLA's own reciprocal root is slower than these two steps.
+        scale = 1 / _stored(xp.sqrt(root**2 + c.fixed_precision))
         weight = (root * scale) ** 2
         level = weight * (c.level + u @ c.level_slopes)
         tilted, pulled = scale**2 * c.tilt, root * scale**2 * c.pull
@@ -123,15 +126,14 @@ class HubLayer(NamedTuple):
         moves = (
             given.location_by_log_root + given.log_scale_by_log_root * given.scale * z
         )
-        by_root = (gradient * moves - given.log_scale_by_log_root) @ c.root_slopes.T
-        by_level = (gradient * given.weight) @ c.level_slopes.T
-        pulled, places = gradient * given.scale, xp.arange(z.shape[-1], dtype="int32")
-        for i in range(len(self.indices)):
-            total = by_level[..., i] + (
-                by_root[..., i] if i < len(c.root_slopes) else 0
-            )
-            extra = (total * self.inverse_sd[i])[..., None]
-            pulled = pulled + xp.where(places == self.indices[i], extra, 0)
+        by_root = times(c.root_slopes, gradient * moves - given.log_scale_by_log_root)
+        by_level = times(c.level_slopes, gradient * given.weight)
+        by_root = xp.pad(by_root, _after_last(by_root, len(self.indices)))
+        through_hubs = (by_level + by_root) * self.inverse_sd
+        pulled = gradient * given.scale
+        if xp is not np:
+            return jnp.asarray(pulled).at[..., self.indices].add(through_hubs)
+        np.add.at(pulled, (..., self.indices), through_hubs)
         return pulled
 
     def pulled_back(self, x: Any, gradients: Any) -> tuple[Any, Any]:
@@ -156,3 +158,12 @@ class HubLayer(NamedTuple):
             return lax.cond(self.is_used, pulled, lambda: gradient)
 
         return given.location + given.scale * z, log_det, pull_back
+
+
+def _stored(array: Any) -> Any:
+    return computed_once(array) if is_traced(array) else array
+
+
+def _after_last(array: Any, length: int) -> list[tuple[int, int]]:
+    """The padding that brings the last axis to this length."""
+    return [(0, 0)] * (array.ndim - 1) + [(0, length - array.shape[-1])]

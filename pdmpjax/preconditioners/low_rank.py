@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 
 from pdmpjax.preconditioners import fisher
-from pdmpjax.preconditioners.frame import Frame
+from pdmpjax.preconditioners.frame import Frame, times
 
 # The directions come in blocks, so that a block that is not used costs nothing.
 _BLOCKS = (4, 28)
@@ -34,7 +34,7 @@ class Block(NamedTuple):
     factors: Any
 
     def apply(self, y: Any, exponent: int = 1) -> Any:
-        along = y @ self.directions.T
+        along = times(self.directions, y)
         return y + (along * (self.factors**exponent - 1)) @ self.directions
 
 
@@ -83,6 +83,9 @@ class LowRank(NamedTuple):
 
     def pull(self, gradient: Any) -> Any:
         return self._stretched(gradient * self.scale)
+
+    def pull_at(self, x: Any, gradients: Any) -> Any:
+        return self.pull(gradients)
 
     def forward(self, y: Any) -> Any:
         return self.centre + self.stretch(y)

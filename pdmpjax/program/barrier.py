@@ -18,6 +18,7 @@ from pdmpjax.program.program import Program
 
 # Below this many entries, storing a value costs more than it saves.
 WORTH_STORING = 64
+_JOINS = "pad", "concatenate"
 
 
 def computed_once(tree: Any) -> Any:
@@ -29,10 +30,15 @@ def computed_once(tree: Any) -> Any:
 def with_gathers_stored(program: Program) -> Callable[..., Any]:
     """The same function, with large gathers kept apart from the work around them.
 
-    Fused, their source would be computed anew for each row, and nothing vectorised.
+    Fused, their source would be computed anew for each row, and nothing vectorised. The
+    padding by which a gradient's pieces are joined would not be vectorised either.
     """
 
     def step(node: Node, operands: list[Any]) -> Any:
+        if node.op in _JOINS and node.uses_input:
+            operands = [
+                computed_once(x) if x.size >= WORTH_STORING else x for x in operands
+            ]
         if node.op != "gather" or node.aval.size < WORTH_STORING:
             return run(node, program.consts, operands)
         source, indices = operands

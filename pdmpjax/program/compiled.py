@@ -30,6 +30,7 @@ class Compiled:
     argument. The shares lie along the first axis of that argument and of the results.
 
     It keeps copies of the data that the function reads, unless told to `borrow` them.
+    If `quick`, it is compiled without optimisation, for only a few calls.
     """
 
     def __init__(
@@ -38,7 +39,9 @@ class Compiled:
         *args: Any,
         mesh: Mesh | None = None,
         borrow: bool = False,
+        quick: bool = False,
     ) -> None:
+        self._quick = quick
         self._mesh, self._shared_out = mesh, len(jax.tree.leaves(args[-1]))
         traced = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
         jaxpr, consts = compat.opened(traced[0])
@@ -81,6 +84,10 @@ class Compiled:
         return self._executable
 
     def _from_cache(self, specs: list[jax.ShapeDtypeStruct]) -> Any:
+        if self._quick:
+            return cached(
+                self._jaxpr, "quick", lambda: fusion.compile_quickly(self._jaxpr, specs)
+            )
         lower = self._mesh and (lambda function: self._sharded(function, specs))
         sharding = self._mesh and (self._mesh, self._shared_out)
         return cached(

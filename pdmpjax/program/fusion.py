@@ -38,8 +38,9 @@ if _VERSION == (0, 10):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
-def compile_quickly(lowered: Any) -> Any:
+def compile_quickly(jaxpr: Any, specs: Sequence[jax.ShapeDtypeStruct]) -> Any:
     """For code that runs a few times, where optimising costs more than it saves."""
+    lowered = jax.jit(core.jaxpr_as_fun(jaxpr)).lower(*specs)
     options = {**(_OPTIONS if on_cpu() else {}), "xla_backend_optimization_level": 0}
     with contextlib.suppress(jax.errors.JaxRuntimeError):
         return lowered.compile(options)

@@ -1,6 +1,7 @@
 """The table that `Result.summary` returns."""
 
 import html
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -93,12 +94,17 @@ def _diagnostics(draws: np.ndarray) -> dict[str, np.ndarray]:
     names = "mcse", "ess_bulk", "ess_tail", "r_hat"
     if draws.shape[1] < 8:
         return {name: np.full(draws.shape[-1], np.nan) for name in names}
-    values = (
-        estimators.statistic("mcse", draws, method="mean"),
-        estimators.statistic("ess", draws, method="bulk"),
-        estimators.statistic("ess", draws, method="tail", prob=(0.05, 0.95)),
-        estimators.rhat(draws),
-    )
+    from arviz_stats.base import array_stats  # It takes long to import.
+
+    columns = np.ascontiguousarray(np.moveaxis(draws, -1, 0), float)
+    with np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # A constant coordinate gets NaN.
+        values = (
+            array_stats.mcse(columns, method="mean"),
+            array_stats.ess(columns, method="bulk"),
+            array_stats.ess(columns, method="tail", prob=(0.05, 0.95)),
+            estimators.rhat(draws),
+        )
     return dict(zip(names, values, strict=True))
 
 

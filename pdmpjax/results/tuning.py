@@ -3,6 +3,8 @@
 from pdmpjax.driver.record import Record
 from pdmpjax.engines.base import Tuning
 
+_STEERING = "Precision: float32 to steer, and float64 for the Metropolis test."
+
 
 class ExplainedTuning(Tuning):
     """A `Tuning` that prints what was chosen, and why."""
@@ -27,4 +29,4 @@ def explanation(record: Record) -> str:
         f"Settings: {', '.join(numbers) or 'none were left open'}.",
         f"Spacing: {float(spacing):.3g} units of process time between draws.",
     )
-    return "\n".join(lines)
+    return "\n".join(lines + (_STEERING,) * traits.get("steers_in_float32", False))

@@ -16,6 +16,7 @@ from pdmpjax.program import REWRITES, Program, Rewrites, continuity
 from pdmpjax.program.loops import with_loops_trimmed
 from pdmpjax.program.ownership import owned
 from pdmpjax.program.program import Traced
+from pdmpjax.program.repeats import with_repeats_counted
 from pdmpjax.program.sufficient import with_sums_folded
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.target import BaseTarget, Target
@@ -28,6 +29,7 @@ class Model:
     Attributes:
         potential: the program to sample. It owns its data.
         written: the same function with nothing rewritten, folded or trimmed.
+        unfolded: the potential with its sums over data still whole.
         rewrites: those to apply to derivatives of `potential`, or None for none.
     """
 
@@ -37,6 +39,7 @@ class Model:
     potential: Program
     domain: Domain | None
     written: Program
+    unfolded: Program
     rewrites: Rewrites | None
 
     def as_written(self) -> "Model":
@@ -82,10 +85,11 @@ def as_model(target: Any, init: Any, is_position: bool = False) -> Model:
     traced = _traced(lambda x: _flat_potential(target, layout, x), start)
     # Data are copied first, so that no later step sees the user's own arrays.
     written = owned(traced.program(keep_custom_derivatives=True))
-    potential = _trimmed(owned(_rewritten(traced)), start)
-    potential = owned(_improved(with_sums_folded, potential, start))
+    potential = unfolded = _trimmed(owned(_rewritten(traced)), start)
+    for improve in (with_sums_folded, with_repeats_counted):
+        potential = owned(_improved(improve, potential, start))
     domain = owned(target.domain(layout, start.dtype))
-    model = Model(target, layout, start, potential, domain, written, REWRITES)
+    model = Model(target, layout, start, potential, domain, written, unfolded, REWRITES)
     if not is_traced(start, model.domain):
         _require_inside(model)
     return model

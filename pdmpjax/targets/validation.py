@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.extend import core
 
 from pdmpjax.program import compat
 from pdmpjax.program.cache import cached
@@ -156,7 +155,7 @@ class _Jitted:
 
     def _compiled(self) -> Any:
         specs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self._jaxpr.in_avals]
-        return compile_quickly(jax.jit(core.jaxpr_as_fun(self._jaxpr)).lower(*specs))
+        return compile_quickly(self._jaxpr, specs)
 
     def __call__(self, *args: Any) -> np.ndarray:
         value, gradient = self.compile()(*self._consts, *args)

@@ -22,6 +22,7 @@ class Design:
         observers: a pair of the user's own and the one that `Stop.ess` needs.
         effort: the factor on the length of warm-up.
         may_move_start: whether the start is only the target's default.
+        steers_in_float32: the adjusted engine's option, once warm-up has chosen it.
     """
 
     model: Model
@@ -32,6 +33,7 @@ class Design:
     preconditioner: str | None = "auto"
     effort: float = 1.0
     may_move_start: bool = False
+    steers_in_float32: bool = False
 
     def __post_init__(self) -> None:
         large = self.model.layout.size > _LARGEST_OBSERVED

@@ -18,7 +18,7 @@ from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.warmup import gaussian_fit
 from pdmpjax.warmup.barriers import is_barred
-from pdmpjax.warmup.descent import Descent
+from pdmpjax.warmup.descent import descend
 from pdmpjax.warmup.gaussian_fit import WIDEST
 
 _STAGES = (6, 12, 25, 50, 100, 100, 200, 200, 400, 400)
@@ -67,7 +67,6 @@ class _Climber:
         self, model: Model, evaluate: Evaluate, dense: bool, rng: np.random.Generator
     ) -> None:
         self._evaluate, self._dense, self._rng = evaluate, dense, rng
-        self._descent = Descent(model.layout.size, model.start.dtype)
         self._resolution = 16 * float(np.finfo(model.start.dtype).eps)
         probes = rng.normal(size=(8 if model.cost < DEAR else 3, model.layout.size))
         self._probes = np.concatenate([probes, -probes])
@@ -108,7 +107,7 @@ class _Climber:
                 nudged = _usable(evaluate, x, nudge / len(x) ** 0.5 / 2)
                 if not (careful and is_barred(evaluate, x, nudged)):
                     frame = Frame(nudged, scale)
-            x, gain = self._descent(evaluate, frame, steps, careful)
+            x, gain = descend(evaluate, frame, steps, careful)
             if not np.max(np.abs(x - start)) < 10 * WIDEST or gain == np.inf:
                 if known:
                     return None

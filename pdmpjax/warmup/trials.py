@@ -1,19 +1,21 @@
 """One engine's warm-up: compilation, the search, and the windows."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from pdmpjax.bounds.automatic import TOO_LOOSE, Automatic, Certified, GivenUp
-from pdmpjax.diagnostics import estimators, reporting
+from pdmpjax.diagnostics import reporting
 from pdmpjax.diagnostics.checks import Checker
 from pdmpjax.diagnostics.rounding import TOLERABLE_NOISE, potential_noise
 from pdmpjax.driver.chains import Chains
 from pdmpjax.driver.placement import in_background
 from pdmpjax.engines import choice
 from pdmpjax.engines.base import Tuning
+from pdmpjax.engines.costs import gains_from_float32
 from pdmpjax.engines.runs import ENDLESS
 from pdmpjax.engines.thinning.engine import ThinningEngine
 from pdmpjax.errors import SamplingError, UnsupportedOperationError
@@ -23,6 +25,7 @@ from pdmpjax.warmup import search
 from pdmpjax.warmup.coordinates import first_preconditioner, linear_kind
 from pdmpjax.warmup.design import Design
 from pdmpjax.warmup.starts import dispersed, finite_start
+from pdmpjax.warmup.steering import SteeringCheck
 from pdmpjax.warmup.windows import Warm, warm_up
 from pdmpjax.warmup.wiring import chains_for, engine_for
 
@@ -68,7 +71,16 @@ class Trials:
 
     def adjusted(self, reason: str) -> Trial:
         """Warm up the adjusted engine."""
-        chains, tuning, starts = self._compiled("adjusted")
+        design, check = self._design, SteeringCheck(self._design.model, self.evaluate)
+        single = gains_from_float32(design.model) and check.holds(
+            *self._found("adjusted")
+        )
+        design = replace(design, steers_in_float32=single)
+        chains, tuning, starts = self._compiled(design, "adjusted")
+        warm = self._warmed(chains, tuning, starts)
+        if single and not check.holds(chains.frame_on_host(warm.tuning), warm.visited):
+            chains, tuning, starts = self._compiled(self._design, "adjusted")
+            warm = self._warmed(chains, tuning, starts)
         doubts = []
         if self.is_noisy("adjusted"):
             doubts.append(
@@ -77,7 +89,7 @@ class Trials:
                 "the draws may be biased. Drop large constant terms, or use float64: "
                 'jax.config.update("jax_enable_x64", True).'
             )
-        return Trial(chains, self._warmed(chains, tuning, starts), reason, doubts)
+        return Trial(chains, warm, reason, doubts)
 
     def thinning(self, reason: str, strict: bool = False) -> Trial:
         """Warm up thinning.
@@ -85,7 +97,7 @@ class Trials:
         If `strict`, a fault that the other engine would not have is an `UnfitError`.
         """
         try:
-            chains, tuning, starts = self._compiled("thinning", strict)
+            chains, tuning, starts = self._compiled(self._design, "thinning", strict)
             if _is_too_loose(chains, tuning, starts, self._entropy):
                 chains = self._without_proof(tuning, strict)
             if chains.doubt:
@@ -111,10 +123,9 @@ class Trials:
         return chains_for(self._design, engine, tuning)
 
     def _compiled(
-        self, name: str, strict: bool = False
+        self, design: Design, name: str, strict: bool = False
     ) -> tuple[Chains, Tuning, np.ndarray]:
         """An engine's chains, its first tuning, and the starts."""
-        design = self._design
         # Chains that take any frame can compile while the search goes on.
         early = name == "adjusted" or design.request.sampler.allows_refit
         found = None if early else self._found(name).frame
@@ -125,7 +136,6 @@ class Trials:
             raise UnfitError(chains.doubt.partition(", so ")[0])
         compiling = in_background(chains.compile)
         found, starts = self._found(name)
-        estimators.load()  # This takes about as long as the compilation does.
         compiling.result()
         return (
             chains,

@@ -18,7 +18,7 @@ def engine_for(
     """The engine of this name. A sampler may set itself up for this one frame."""
     model, request = design.model, design.request
     if name == "adjusted":
-        return AdjustedEngine(model)
+        return AdjustedEngine(model, steers_in_float32=design.steers_in_float32)
     typed = jax.tree.map(lambda x: np.asarray(x, model.start.dtype), frame)
     sampler = request.sampler.prepared_for(model, typed)
     # The host checks the draws themselves, which is more thorough.

@@ -108,7 +108,7 @@ def after_segment(
 
     rejected = select(ended, _reversed(state.current), state.current)
     current = select(accepted, proposal, rejected)
-    head = select(goes_on, head, select(checks, _reversed(proposal), current))
+    head = select(goes_on, head, select(checks, _reversed(proposal), state.current))
     following = Transition(
         current,
         head,

@@ -1,15 +1,19 @@
 """The potential in preconditioned coordinates, as the adjusted engine evaluates it."""
 
+from collections.abc import Callable
 from typing import Any
 
 import chex
+import jax
+import numpy as np
 from jax import Array
 
 from pdmpjax.preconditioners import Preconditioner
 from pdmpjax.program import trace
-from pdmpjax.program.barrier import with_gathers_stored
+from pdmpjax.program.barrier import computed_once, with_gathers_stored
 from pdmpjax.program.cpu_matrices import CPU_MATRICES
 from pdmpjax.program.fusion import on_cpu
+from pdmpjax.program.single_precision import in_single_precision, narrowed
 from pdmpjax.targets import Model
 from pdmpjax.targets.potential import differentiated
 
@@ -17,9 +21,18 @@ from pdmpjax.targets.potential import differentiated
 class Density:
     """The law of y, where `x = frame.forward(y)` has the model's law."""
 
-    def __init__(self, model: Model, frame: Preconditioner) -> None:
-        self._frame = frame
-        self._value, self._gradient = (_part(model, index) for index in range(2))
+    def __init__(
+        self, model: Model, frame: Preconditioner, steers_in_float32: bool
+    ) -> None:
+        self._frame = self._steering_frame = frame
+        self._steering_dtype = np.float32 if steers_in_float32 else model.start.dtype
+        both = differentiated(model)
+        self._value = _for_a_loop(model, lambda x: both(x)[0], model.start)
+        if steers_in_float32:
+            self._gradient = single_precision_gradient(model)
+            self._steering_frame = computed_once(jax.tree.map(narrowed, frame))
+        else:
+            self._gradient = _for_a_loop(model, lambda x: both(x)[1], model.start)
 
     def at(self, y: Array) -> tuple[Array, Array]:
         """The point x, and the potential of y. The law of the draws rests on this."""
@@ -29,13 +42,18 @@ class Density:
 
     def gradient(self, y: Array) -> Array:
         """The gradient of that potential, which only steers the proposals."""
-        x, _, pull_back = self._frame.linearize(y)
-        return pull_back(self._gradient(x))
+        x, _, pull_back = self._steering_frame.linearize(y.astype(self._steering_dtype))
+        return pull_back(self._gradient(x)).astype(y.dtype)
 
 
-def _part(model: Model, index: int) -> Any:
-    """The value or the gradient. What depends on the data alone is computed now."""
-    both = differentiated(model)
+def single_precision_gradient(model: Model) -> Callable[[Array], Array]:
+    """The gradient of a model of float64, computed in float32."""
+    both = in_single_precision(differentiated(model))
+    x = jax.ShapeDtypeStruct(model.start.shape, np.float32)
+    return _for_a_loop(model, lambda x: narrowed(both(x)[1]), x)
+
+
+def _for_a_loop(model: Model, function: Callable[[Array], Array], x: Any) -> Any:
+    """The same function. What depends on the data alone is computed now."""
     rewrites = CPU_MATRICES if on_cpu() and model.rewrites else None
-    program = trace(lambda x: both(x)[index], model.start, rewrites=rewrites)
-    return with_gathers_stored(program.folded())
+    return with_gathers_stored(trace(function, x, rewrites=rewrites).folded())

@@ -45,10 +45,12 @@ class AdjustedEngine:
 
     Attributes:
         block: the most legs whose random numbers are drawn together.
+        steers_in_float32: whether a model of float64 has its gradient in float32.
     """
 
     model: Model
     block: int = 128
+    steers_in_float32: bool = False
 
     name = "adjusted"
     sees_density = True
@@ -61,7 +63,7 @@ class AdjustedEngine:
         return tuning_for(frame, _FIRST_STEP, 12 * _FIRST_STEP)
 
     def loop(self, tuning: Tuning, counts_events: bool = False) -> Loop:
-        return AdjustedLoop(self.model, tuning, self.block)
+        return AdjustedLoop(self.model, tuning, self.block, self.steers_in_float32)
 
     def in_target(self, frame: Any, draws: np.ndarray) -> np.ndarray:
         return draws

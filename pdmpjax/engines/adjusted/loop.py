@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from pdmpjax.engines.adjusted import correction
 from pdmpjax.engines.adjusted.correction import Point, Transition, Verdict
+from pdmpjax.engines.adjusted.random_words import words
 from pdmpjax.engines.adjusted.timing import MOST_LEGS, Timing, timing_for
 from pdmpjax.engines.adjusted.trajectory import Trajectories
 from pdmpjax.engines.base import Tuning
@@ -21,7 +22,6 @@ from pdmpjax.engines.runs import (
     Recorder,
     Run,
     Tally,
-    seeded_key,
     status_after_block,
 )
 from pdmpjax.process import Flow, LinearFlow, Status
@@ -66,8 +66,10 @@ class AdjustedLoop:
     certified = True
     doubt = ""
 
-    def __init__(self, model: Model, tuning: Tuning, block: int) -> None:
-        self._trajectories = Trajectories(model, tuning.frame)
+    def __init__(
+        self, model: Model, tuning: Tuning, block: int, steers_in_float32: bool
+    ) -> None:
+        self._trajectories = Trajectories(model, tuning.frame, steers_in_float32)
         self._settings, centre = tuning.settings, tuning.frame.centre
         self._centre = 0 if centre is None else centre
         # Enough to draw random numbers in bulk, and few enough to stay in the cache.
@@ -76,7 +78,9 @@ class AdjustedLoop:
 
     def start(self, key: Array, x: Array, v: Array | None = None) -> Particle:
         """A particle at `x`, with a random velocity unless one is given."""
-        v = jax.random.rademacher(key, x.shape, x.dtype) if v is None else v
+        if v is None:
+            bits = words(jax.random.key_data(key)[-2:], x.size) & 1
+            v = 2 * bits.astype(x.dtype) - 1
         zero = jnp.zeros((), jnp.int32)
         return Particle(_unevaluated(x, v), zero, zero, zero, zero)
 
@@ -119,8 +123,7 @@ class AdjustedLoop:
         def one_block(carry: tuple) -> tuple:
             count, run, tally, record = carry
             awake = has_room(run, tally)
-            following, key = jax.random.split(seeded_key(run.key))
-            noise = trajectories.noise(key, self.block)
+            noise, following = trajectories.noise(run.key, self.block)
 
             def is_live(run: Run) -> Array:
                 """It stays so until the transition ends."""
@@ -128,13 +131,19 @@ class AdjustedLoop:
 
             def one_segment(carry: tuple) -> tuple:
                 run, old, ledger, tally, record = carry
-                live, row = is_live(run), run.particle.row
+                # A segment of no length finds the potential of a newly placed particle.
+                # Elsewhere that would compile the model once more.
+                unknown = is_live(run) & jnp.isnan(old.current.potential)
+                placing, row = any_lane(unknown), run.particle.row
+                live = is_live(run) & ~placing
+                used = timing._replace(legs=jnp.where(placing, 0, timing.legs))
                 state = trajectories.opened(old, noise, row)
                 head, curable, ledger = trajectories.segment(
-                    state, ledger, noise, row, timing
+                    state, ledger, noise, row, used
                 )
-                new, verdict = correction.after_segment(state, head, curable)
-                new = new._replace(current=select(live, new.current, old.current))
+                new, verdict = correction.after_segment(state, head, curable & ~placing)
+                run, resting = _placed(run, old.current, head, unknown)
+                new = new._replace(current=select(live, new.current, resting))
                 verdict = Verdict(*(live & flag for flag in verdict))
                 run, drew = _counted_down(run, verdict, timing)
                 tally = self._tallied(tally, state, head, verdict, run.particle, live)
@@ -162,12 +171,11 @@ class AdjustedLoop:
             stuck = p.rejections > pace.patience
             status = status_after_block(p.status, p.x, stuck, None, awake)
             run = run._replace(
-                key=jnp.where(used_up, jax.random.key_data(following), run.key),
+                key=jnp.where(used_up, following, run.key),
                 particle=p._replace(row=jnp.where(used_up, 0, p.row), status=status),
             )
             return count + 1, run, tally, record
 
-        run = run._replace(particle=self._evaluated(run.particle))
         _, run, tally, record = lax.while_loop(
             lambda c: (c[0] != pace.blocks) & any_lane(has_room(c[1], c[2])),
             one_block,
@@ -176,17 +184,6 @@ class AdjustedLoop:
         own = tally.own_counts | {"gradients": tally.iterations * timing.steps}
         time = own["transitions"] * timing.duration
         return run, tally._replace(time=time, own_counts=own), record
-
-    def _evaluated(self, particle: Particle) -> Particle:
-        """The particle with its potential, if that is not yet known."""
-        point = particle.point
-        x, value = self._trajectories.density.at(point.y)
-        unknown = jnp.isnan(point.potential)
-        outside = unknown & (particle.status == 0) & ~jnp.isfinite(value)
-        return particle._replace(
-            point=select(unknown, point._replace(x=x, potential=value), point),
-            status=jnp.where(outside, Status.OUTSIDE_SUPPORT.value, particle.status),
-        )
 
     def _tallied(
         self,
@@ -220,6 +217,15 @@ def _unevaluated(y: Array, v: Array) -> Point:
     """The first `advance` evaluates the potential, which saves compiling it here."""
     unknown = jnp.full((), jnp.nan, y.dtype)
     return Point(y, y, v, unknown, jnp.zeros_like(unknown))
+
+
+def _placed(run: Run, point: Point, found: Point, unknown: Array) -> tuple[Run, Point]:
+    """The run and its point, with the potential that was found if it was unknown."""
+    outside = unknown & ~jnp.isfinite(found.potential)
+    status = jnp.where(outside, Status.OUTSIDE_SUPPORT.value, run.particle.status)
+    known = point._replace(x=found.x, potential=found.potential)
+    run = run._replace(particle=run.particle._replace(status=status))
+    return run, select(unknown, known, point)
 
 
 def _counted_down(run: Run, verdict: Verdict, timing: Timing) -> tuple[Run, Array]:

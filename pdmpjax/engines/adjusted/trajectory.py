@@ -5,6 +5,7 @@ and budgets in smaller steps, and a check runs back on what the proposal left of
 So every level follows the same path, as closely as its steps allow.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -13,10 +14,12 @@ from jax import Array, lax
 
 from pdmpjax.engines.adjusted.correction import Point, Transition
 from pdmpjax.engines.adjusted.density import Density
+from pdmpjax.engines.adjusted.random_words import as_uniforms, words
 from pdmpjax.engines.adjusted.splitting import Drift, Motion, free_drift, zig_zag
 from pdmpjax.engines.adjusted.timing import MOST_LEGS, Timing
 from pdmpjax.engines.adjusted.walls import billiard_drift
 from pdmpjax.process.lanes import select
+from pdmpjax.program.barrier import computed_once
 from pdmpjax.targets import Model
 
 # With one step size the chain would keep to a lattice. It varies by this share.
@@ -42,30 +45,27 @@ class Noise(NamedTuple):
 class Trajectories:
     """Runs segments for one model and preconditioner."""
 
-    def __init__(self, model: Model, frame: Any) -> None:
-        self.density = Density(model, frame)
+    def __init__(self, model: Model, frame: Any, steers_in_float32: bool) -> None:
+        self.density = Density(model, frame, steers_in_float32)
         self._size, self._dtype = model.layout.size, model.start.dtype
         self._has_walls = model.domain is not None
         self._drift: Drift = free_drift
         if model.domain is not None:
             self._drift = billiard_drift(model.domain, frame)
 
-    def noise(self, key: Array, rows: int) -> Noise:
-        """The random numbers of so many legs."""
-        uniform_key, normal_key = jax.random.split(key)
-        tiny = jnp.finfo(self._dtype).eps / 4
-        uniforms = jax.random.uniform(
-            uniform_key, (rows * (self._size + 2),), self._dtype, minval=tiny
-        )
-        velocities = None
-        if self._has_walls:
-            velocities = jax.random.normal(normal_key, (rows, self._size), self._dtype)
-        return Noise(
-            -jnp.log(uniforms[2 * rows :]).reshape(rows, self._size),
+    def noise(self, key: Array, rows: int) -> tuple[Noise, Array]:
+        """The random numbers of so many legs, and the next key. Keys are raw data."""
+        shape = 1 + self._has_walls, rows, self._size
+        drawn = computed_once(words(key, 2 + 2 * rows + math.prod(shape)))
+        uniforms = as_uniforms(drawn[2:], self._dtype)
+        budgets, *velocities = uniforms[2 * rows :].reshape(shape)
+        noise = Noise(
+            -jnp.log(budgets),
             -jnp.log(uniforms[:rows]),
             1 + _JITTER * (2 * uniforms[rows : 2 * rows] - 1),
-            velocities,
+            2**0.5 * lax.erf_inv(2 * velocities[0] - 1) if velocities else None,
         )
+        return noise, drawn[:2]
 
     def empty_ledger(self) -> Array:
         """Room for what each leg leaves of its budgets, and a last row for checks."""
@@ -77,12 +77,9 @@ class Trajectories:
         v = drawn.velocities
         if v is None:
             v = jnp.where(drawn.budgets < _SMALL_BUDGET, -1, 1) * state.current.v
-
-        def renewed(point: Point) -> Point:
-            new = point._replace(v=v, allowance=drawn.allowances)
-            return select(state.is_fresh, new, point)
-
-        return state._replace(current=renewed(state.current), head=renewed(state.head))
+        start = state.current._replace(v=v, allowance=drawn.allowances)
+        current, head = (select(state.is_fresh, start, p) for p in state[:2])
+        return state._replace(current=current, head=head)
 
     def segment(
         self, state: Transition, ledger: Array, noise: Noise, row: Array, timing: Timing
