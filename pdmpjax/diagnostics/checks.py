@@ -29,6 +29,10 @@ class Checker:
             raise reporting.failure(Status.OUTSIDE_SUPPORT)
         return np.nan_to_num(gradients, posinf=0, neginf=0)
 
+    def gradients_anywhere(self, points: np.ndarray) -> np.ndarray:
+        """The gradients at points that need not lie in the support."""
+        return self._evaluate(points)[1]
+
     def require_no_failure(
         self, status: np.ndarray, positions: np.ndarray, when: str
     ) -> None:

@@ -15,6 +15,8 @@ from pdmpjax.targets import Model, Potential, Slope
 
 # Thinning keeps a model that it samples at up to this multiple of the other's cost.
 ABOUT_AS_FAST = 1.5
+# It is not even tried if a rough estimate gives this multiple.
+_HOPELESS = 1.2 * ABOUT_AS_FAST
 # Where the Metropolis test lacks digits, thinning may cost up to this multiple.
 _WORTH_THE_DIGITS = 10
 
@@ -60,6 +62,18 @@ def from_graph(model: Model, request: Request, has_host: bool = True) -> Verdict
     if has_host and (ratio := costs.ratio()) > ABOUT_AS_FAST:
         return Verdict("adjusted", slow.format(ratio))
     return Verdict("thinning", "its bound is proven, and it is about as fast", costs)
+
+
+def with_misfit(verdict: Verdict, misfit: float) -> Verdict:
+    """The verdict once the search has shown how far from normal the density is.
+
+    Thinning's iterations grow at least as fast as that misfit, so its own warm-up
+    can often be spared.
+    """
+    costs = verdict.costs
+    if costs and costs.ratio(costs.fewest_iterations * (1 + misfit)) > _HOPELESS:
+        return Verdict("adjusted", "the density is too far from normal for thinning")
+    return verdict
 
 
 def with_few_digits(model: Model, verdict: Verdict) -> Verdict:

@@ -57,10 +57,14 @@ class Costs(NamedTuple):
         step *= _SINGLE_PRECISION_SHARE if gains_from_float32(model) else 1
         return Costs(step, iteration, gradient * model.may_jump, size)
 
+    @property
+    def fewest_iterations(self) -> float:
+        """Thinning's iterations per draw from a normal density."""
+        return max(_FEWEST_ITERATIONS, _ITERATIONS_PER_DIMENSION * self.size)
+
     def ratio(self, iterations: float = 0, steps: float = 0) -> float:
         """Thinning's cost over the other's, given counts per draw or at their best."""
-        best = max(_FEWEST_ITERATIONS, _ITERATIONS_PER_DIMENSION * self.size)
-        thinning = (iterations or best) * self.iteration + self.check
+        thinning = (iterations or self.fewest_iterations) * self.iteration + self.check
         return thinning / ((steps or _FEWEST_STEPS) * self.step)
 
 

@@ -46,6 +46,9 @@ class Preconditioner(Protocol):
     def pull_at(self, x: Any, gradients: Any) -> Any:
         """What `linearize` makes of gradients, on the host and at points given as x."""
 
+    def stiffening(self, x: Any) -> Any:
+        """The gradient in x of the potential's total curvature in y, or 0 if unknown."""
+
     def fit(self, x: Any, gradients: Any) -> Self:
         """One of the same shapes that fits draws, and the potential's gradients."""
 

@@ -87,6 +87,9 @@ class Frame(NamedTuple):
         widths = scale if self.is_diagonal else jnp.max(scale, axis=1)
         return jnp.max(jnp.abs(self.centre) / widths)
 
+    def stiffening(self, x: Any) -> Any:
+        return 0.0
+
     def marginal_scales(self) -> Any:
         if self.is_diagonal:
             return self.scale

@@ -84,9 +84,13 @@ class HubLayer(NamedTuple):
     def is_used(self) -> Any:
         return self.inverse_sd[0] != 0
 
+    def places(self) -> list[int]:
+        """The coordinates that are hubs."""
+        return self.indices[self.inverse_sd != 0].tolist()
+
     def by_role(self) -> tuple[list[int], list[int]]:
         """The hubs that govern scales, and those that govern only locations."""
-        used = self.indices[self.inverse_sd != 0].tolist()
+        used = self.places()
         governs = set(np.flatnonzero(self.coefficients.root_slopes.any(axis=1)))
         scales = [hub for place, hub in enumerate(used) if place in governs]
         return scales, [hub for hub in used if hub not in scales]

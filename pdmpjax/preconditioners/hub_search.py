@@ -50,7 +50,7 @@ def _location_hubs(x: Any, layer: HubLayer, gradients: Any) -> list[int]:
     following = np.minimum(
         4 * np.linalg.norm(layer.coefficients.root_slopes, axis=0), 1
     )
-    scales = layer.indices[layer.inverse_sd != 0].tolist()
+    scales = layer.places()
     found = _best_predictors(_standardised(x), push * following, scales, MOST_HUBS)
     return found[len(scales) :]
 

@@ -122,6 +122,9 @@ class LowRank(NamedTuple):
     def grain(self) -> Any:
         return self._diagonal.grain()
 
+    def stiffening(self, x: Any) -> Any:
+        return 0.0
+
     def marginal_scales(self) -> Any:
         extra = ((b.factors**2 - 1) @ b.directions**2 for b in self.blocks)
         return self.scale * sum(extra, 1.0) ** 0.5

@@ -16,14 +16,30 @@ from pdmpjax.driver.collection import Collection
 from pdmpjax.driver.record import Record
 from pdmpjax.engines.base import Tuning
 from pdmpjax.preconditioners import Frame, Hierarchical, LowRank
+from pdmpjax.preconditioners.basis import OwnAxes
+from pdmpjax.preconditioners.dense_basis import DenseBasis
 from pdmpjax.preconditioners.hub_layer import Coefficients, HubLayer
 from pdmpjax.preconditioners.low_rank import Block
+from pdmpjax.preconditioners.sparse_basis import SparseBasis
+from pdmpjax.preconditioners.stiffness import Stiffness
 from pdmpjax.results import format_1
 from pdmpjax.results.trees import decoded, encoded
 
 FORMAT = 2
 _PLAIN = ("traits", "identity", "wanted", "seconds", "finished")
-_TUNING_CLASSES = (Tuning, Frame, LowRank, Block, Hierarchical, HubLayer, Coefficients)
+_TUNING_CLASSES = (
+    Tuning,
+    Frame,
+    LowRank,
+    Block,
+    Hierarchical,
+    HubLayer,
+    Coefficients,
+    OwnAxes,
+    DenseBasis,
+    SparseBasis,
+    Stiffness,
+)
 _UNREADABLE = (
     zipfile.BadZipFile,
     zlib.error,

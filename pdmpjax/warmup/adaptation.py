@@ -7,14 +7,18 @@ import chex
 
 from pdmpjax.arguments import namespace_of
 from pdmpjax.engines.base import Engine, Tuning, Window
-from pdmpjax.preconditioners import Frame, Preconditioner, fisher
+from pdmpjax.preconditioners import Frame, Hierarchical, Preconditioner, fisher
 
 # From centred draws `(chains, draws, coordinates)` to the least ESS per draw.
 ShareEstimator = Callable[[Any], Any]
 
 
-def refitted(engine: Engine, old: Any, x: Any, gradients: Any) -> Any:
+def refitted(
+    engine: Engine, old: Any, x: Any, gradients: Any, gradient_at: Any = None
+) -> Any:
     """The preconditioner that fits draws, given on the rows, and their gradients."""
+    if isinstance(old, Hierarchical):
+        return old.fit(x, fisher.completed_gradients(x, gradients), gradient_at)
     if engine.sees_density or not isinstance(old, Frame):
         return old.fit(x, fisher.completed_gradients(x, gradients))
     # At a wall the gradient says nothing about the spread.

@@ -25,7 +25,7 @@ def linear_kind(design: Design, engine: str) -> str | None:
 
 
 def first_preconditioner(
-    design: Design, engine: str, found: Frame | None
+    design: Design, engine: str, found: Frame | None, has_field: bool = False
 ) -> Preconditioner:
     """The one that matches the search's Gaussian. Without that, one of its shapes."""
     model, kind = design.model, linear_kind(design, engine)
@@ -38,7 +38,15 @@ def first_preconditioner(
     frame: Frame | LowRank = Frame(centre, found.scale if kind else np.ones(size))
     if kind == "low-rank":
         frame = LowRank.around(Frame(centre, found.marginal_scales()))
-    may_have_hubs = engine == "adjusted" and model.domain is None and size > 1
-    if may_have_hubs and design.preconditioner in ("auto", "hierarchical"):
-        return Hierarchical.around(frame)
-    return frame
+    return (
+        Hierarchical.around(frame, has_field)
+        if may_have_hubs(design, engine)
+        else frame
+    )
+
+
+def may_have_hubs(design: Design, engine: str) -> bool:
+    """Whether the preconditioner may be one that bends straight paths."""
+    model, is_open = design.model, design.preconditioner in ("auto", "hierarchical")
+    is_free = model.domain is None and model.layout.size > 1
+    return engine == "adjusted" and is_open and is_free

@@ -2,10 +2,12 @@
 
 import numpy as np
 
+from pdmpjax.preconditioners import Frame
 from pdmpjax.targets.evaluator import Evaluate
 
 # A direction that is still flat at this distance has no scale.
 WIDEST = 1e14
+_MISFIT_PROBES = 33
 
 
 def equilibrated(
@@ -54,3 +56,11 @@ def laplace(evaluate: Evaluate, x: np.ndarray, scales: np.ndarray) -> np.ndarray
         widths = np.where(wide, widths * np.clip(bend, 3, 64) ** -0.5, widths)
         widths = np.where(np.isnan(widths), 1e-3, widths)
     return axes.T * widths
+
+
+@np.errstate(all="ignore")
+def misfit(evaluate: Evaluate, frame: Frame, rng: np.random.Generator) -> float:
+    """The median squared gap between the potential's gradient and the Gaussian's."""
+    y = rng.normal(size=(_MISFIT_PROBES, len(frame.centre)))
+    gaps = np.sum((frame.pull(evaluate(frame.forward(y))[1]) - y) ** 2, axis=1)
+    return float(np.median(np.nan_to_num(gaps, nan=np.inf)))

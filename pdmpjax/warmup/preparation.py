@@ -98,6 +98,8 @@ def _chosen(design: Design, trials: Trials) -> Trial:
     verdict = choice.from_graph(design.model, request)
     if trials.is_noisy(verdict.engine):
         verdict = choice.with_few_digits(design.model, verdict)
+    elif verdict.costs and design.model.domain is None:
+        verdict = choice.with_misfit(verdict, trials.misfit("thinning"))
     if verdict.engine == "adjusted":
         return trials.adjusted(verdict.reason)
     try:

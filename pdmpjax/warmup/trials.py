@@ -20,9 +20,10 @@ from pdmpjax.engines.runs import ENDLESS
 from pdmpjax.engines.thinning.engine import ThinningEngine
 from pdmpjax.errors import SamplingError, UnsupportedOperationError
 from pdmpjax.preconditioners import Frame
+from pdmpjax.preconditioners.curvature import sparse_hessian
 from pdmpjax.targets.evaluator import Evaluator
-from pdmpjax.warmup import search
-from pdmpjax.warmup.coordinates import first_preconditioner, linear_kind
+from pdmpjax.warmup import gaussian_fit, search
+from pdmpjax.warmup.coordinates import first_preconditioner, linear_kind, may_have_hubs
 from pdmpjax.warmup.design import Design
 from pdmpjax.warmup.starts import dispersed, finite_start
 from pdmpjax.warmup.steering import SteeringCheck
@@ -129,7 +130,8 @@ class Trials:
         # Chains that take any frame can compile while the search goes on.
         early = name == "adjusted" or design.request.sampler.allows_refit
         found = None if early else self._found(name).frame
-        frame = first_preconditioner(design, name, found)
+        has_field = self._has_field(name)
+        frame = first_preconditioner(design, name, found, has_field)
         engine = engine_for(design, name, frame)
         chains = chains_for(design, engine, engine.initial_tuning(frame))
         if strict and not chains.certified:
@@ -139,7 +141,7 @@ class Trials:
         compiling.result()
         return (
             chains,
-            engine.initial_tuning(first_preconditioner(design, name, found)),
+            engine.initial_tuning(first_preconditioner(design, name, found, has_field)),
             starts,
         )
 
@@ -152,6 +154,21 @@ class Trials:
             starts = dispersed(model, self.evaluate, frames, count, rng)
             self._searches[dense] = _Found(frames[0], starts)
         return self._searches[dense]
+
+    def misfit(self, name: str) -> float:
+        """How far the density is from the Gaussian of this engine's search."""
+        rng = np.random.default_rng([*self._entropy, 2**20])
+        return gaussian_fit.misfit(self.evaluate, self._found(name).frame, rng)
+
+    def _has_field(self, name: str) -> bool:
+        """Whether the chains need room for a sparse factor."""
+        design = self._design
+        if linear_kind(design, name) == "dense" or not may_have_hubs(design, name):
+            return False
+        (_, scales), starts = self._found(name)
+        gradient_at = self.checker.gradients_anywhere
+        with np.errstate(all="ignore"):
+            return sparse_hessian(gradient_at, starts[0], scales) is not None
 
     def _noise(self, name: str) -> float:
         dtype = self._design.model.start.dtype

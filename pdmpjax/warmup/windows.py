@@ -131,7 +131,9 @@ def warm_up(
 def _fit(chains: Chains, checker: Checker, old: Any, draws: np.ndarray) -> Any:
     """The preconditioner that fits a window's draws."""
     x = draws.reshape(-1, draws.shape[-1])
-    new = adaptation.refitted(chains.engine, old, x, checker.gradients(x))
+    new = adaptation.refitted(
+        chains.engine, old, x, checker.gradients(x), checker.gradients_anywhere
+    )
     if not new.thinnest_ridge() > _THINNEST_RIDGE:
         raise reporting.failure(Status.DIVERGED, "Warm-up")
     return new

@@ -40,10 +40,16 @@ class Density:
         chex.assert_trees_all_equal_shapes_and_dtypes(x, y)
         return x, self._value(x) - log_det
 
-    def gradient(self, y: Array) -> Array:
-        """The gradient of that potential, which only steers the proposals."""
-        x, _, pull_back = self._steering_frame.linearize(y.astype(self._steering_dtype))
-        return pull_back(self._gradient(x)).astype(y.dtype)
+    def gradient(self, y: Array, step_size: Array) -> Array:
+        """The gradient that steers the proposals.
+
+        Steps follow a potential that is too high by `step² / 8` times the total
+        curvature. As far as that is known, it is made up for here.
+        """
+        frame, dtype = self._steering_frame, self._steering_dtype
+        x, _, pull_back = frame.linearize(y.astype(dtype))
+        offset = (step_size**2 / 8).astype(dtype) * frame.stiffening(x)
+        return pull_back(self._gradient(x) - offset).astype(y.dtype)
 
 
 def single_precision_gradient(model: Model) -> Callable[[Array], Array]:

@@ -15,8 +15,9 @@ from pdmpjax.preconditioners import Preconditioner
 from pdmpjax.samplers import Sampler, ZigZag
 from pdmpjax.targets import Model
 
-# The share of first tries that the step size aims to have accepted.
-_ACCEPTANCE = 0.8
+# The share of first tries that the step size aims to have accepted. A posterior that is
+# slow to mix has regions that are much stiffer than the rest, and gets the higher aim.
+_ACCEPTANCE, _CAREFUL_ACCEPTANCE = 0.8, 0.88
 # The share of them that may end in a wall which was not declared.
 _BLOCKED = 0.25
 # Near a normal density any step is accepted, but a longer one flips too often.
@@ -24,8 +25,11 @@ _LARGEST_STEP = 0.8
 _FIRST_STEP = 0.5
 # How long a budget lasts, in process time. A short life evens out the variances of a
 # normal density, and a long one lets a coordinate ride out noise in its gradient.
-_BUDGET_LIFE = 1.0
-_MOST_STEPS = 32
+_SHORTEST_LIFE, _LONGEST_LIFE = 1.0, 4.0
+# Between those, the time between two draws holds so many lives.
+_LIVES_PER_DRAW = 6
+# A rejection wastes a whole trajectory, so it outlasts its first leg by only so long.
+_AFTER_FIRST_LEG, _MOST_STEPS = 3.0, 64
 # A draw may cost this many steps, even if that leaves it correlated. Windows that
 # still learn the coordinates get fewer, since better coordinates help more than steps.
 _MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW = 1024, 96
@@ -76,7 +80,12 @@ class AdjustedEngine:
         odds = (counts["transitions"] - blocked + 2 - accepted) / accepted
         longest = used.duration * _BLOCKED * counts["transitions"] / (blocked + 1e-3)
         # The error of a trajectory grows with the square of the step.
-        change = xp.clip(xp.sqrt((1 / _ACCEPTANCE - 1) / odds), 0.2, 2)
+        lives, aims = (
+            (_SHORTEST_LIFE, _LONGEST_LIFE),
+            (_ACCEPTANCE, _CAREFUL_ACCEPTANCE),
+        )
+        aim = xp.interp(_life(tuning.spacing), xp.asarray(lives), xp.asarray(aims))
+        change = xp.clip(xp.sqrt((1 / aim - 1) / odds), 0.2, 2)
         step = xp.minimum(used.step_size * change, xp.minimum(_LARGEST_STEP, longest))
 
         factor = spacing_factor(
@@ -127,14 +136,20 @@ class AdjustedEngine:
         return f"around {values}" + " on the unconstrained scale" * unconstrained
 
 
+def _life(spacing: Any) -> Any:
+    xp = namespace_of(spacing)
+    return xp.clip(spacing / _LIVES_PER_DRAW, _SHORTEST_LIFE, _LONGEST_LIFE)
+
+
 def tuning_for(
     frame: Any, step_size: Any, spacing: Any, longest: Any = math.inf
 ) -> Tuning:
     """A tuning whose spacing is a whole number of trajectories, none too long."""
     xp = namespace_of(step_size, spacing, longest)
-    steps = xp.maximum(xp.round(spacing / step_size), 1)
+    steps, life = xp.maximum(xp.round(spacing / step_size), 1), _life(spacing)
+    longest = xp.minimum(longest, 1.25 * (life + _AFTER_FIRST_LEG))
     most = xp.clip(xp.minimum(xp.round(longest / step_size), steps), 1, _MOST_STEPS)
-    per_leg = xp.clip(xp.round(_BUDGET_LIFE / step_size), 1, most)
+    per_leg = xp.clip(xp.round(life / step_size), 1, most)
     most_legs = xp.minimum(xp.floor(most / per_leg), MOST_LEGS)
     transitions = xp.ceil(steps / (per_leg * most_legs) - 0.25)
     legs = xp.clip(xp.round(steps / (transitions * per_leg)), 1, most_legs)

@@ -6,6 +6,7 @@ So every level follows the same path, as closely as its steps allow.
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -87,6 +88,7 @@ class Trajectories:
         """The new head, whether its error could be cured, and the new ledger."""
         head, checking, refinement = state.head, state.checking, state.refinement
         step = timing.step_size * _row(noise.jitters, row) / refinement
+        gradient = partial(self.density.gradient, step_size=step)
 
         def piece(i: Array, carry: tuple[Motion, Array]) -> tuple[Motion, Array]:
             motion, ledger = carry
@@ -97,7 +99,7 @@ class Trajectories:
             budgets = jnp.where(
                 begins & ~checking, _row(noise.budgets, row + leg), kept
             )
-            gradient, steps = self.density.gradient, timing.steps_per_leg
+            steps = timing.steps_per_leg
             motion, left = zig_zag(gradient, self._drift, motion, budgets, step, steps)
             return motion, lax.dynamic_update_index_in_dim(
                 ledger, left, own, 0, allow_negative_indices=False

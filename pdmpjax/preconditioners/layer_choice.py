@@ -1,0 +1,119 @@
+"""Chooses a basis and hubs, by their loss on draws that their fit did not see."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pdmpjax.preconditioners import hub_search
+from pdmpjax.preconditioners.basis import Basis
+from pdmpjax.preconditioners.curvature import GradientAt
+from pdmpjax.preconditioners.dense_basis import DenseBasis, dense_basis
+from pdmpjax.preconditioners.frame import Frame
+from pdmpjax.preconditioners.hub_fit import fitted_layer
+from pdmpjax.preconditioners.hub_layer import HubLayer
+from pdmpjax.preconditioners.low_rank import LowRank
+from pdmpjax.preconditioners.sparse_basis import SparseBasis, sparse_basis
+
+_HELD_OUT = 0.25
+# Hubs make each step dearer, so they must lower the divergence by this much, and by
+# this share. A half is about what one coordinate that mixes half as fast adds to it.
+_LEAST_GAIN, _LEAST_SHARE_GAINED = 0.5, 0.02
+# A sparse factor may double the cost of a step, so it must leave at most this share.
+_MOST_LEFT_BY_FACTOR = 0.5
+# The hubs' fit reads about so many numbers, but no fewer draws than these.
+_MOST_NUMBERS, _ENOUGH_DRAWS = 2**17, 300
+
+
+class Layers(NamedTuple):
+    """What lies between the linear layer's coordinates z and the target's."""
+
+    basis: Basis
+    hubs: HubLayer
+
+    def pulled_back(self, x: Any, gradients: Any) -> tuple[Any, Any]:
+        """Draws and their gradients on the host, in the coordinates z."""
+        return self.hubs.pulled_back(*_in_basis(self.basis, x, gradients))
+
+
+@np.errstate(all="ignore")
+def best(
+    linear: Any, old: Layers, x: Any, gradients: Any, gradient_at: GradientAt | None
+) -> Layers:
+    """The layers that are to lie above a linear one of this kind."""
+    seen = len(x) - int(_HELD_OUT * len(x))
+    # Evenly spread draws tell nearly as much as all of them.
+    stride = -(-seen * x.shape[1] // max(_MOST_NUMBERS, _ENOUGH_DRAWS * x.shape[1]))
+    sample = x[:seen:stride], gradients[:seen:stride]
+
+    def loss(layers: Layers) -> float:
+        """The Fisher divergence from a standard normal."""
+        z, pulled = layers.pulled_back(x, gradients)
+        if not np.isfinite(z + pulled).all():
+            return np.inf
+        fit = linear_under(linear, old, layers, z[:seen], pulled[:seen])
+        y, slopes = fit.inverse(z[seen:]), fit.pull(pulled[seen:])
+        return float(np.nan_to_num(np.sum(np.var(slopes - y, axis=0)), nan=np.inf))
+
+    plain = _first_basis(old.basis, *sample, gradient_at)
+    found = [Layers(plain, HubLayer.identity(x.shape[1]))]
+    found += [old] * bool(old.hubs.is_used)
+    found += _with_hubs(plain, *sample, gradient_at)
+    chosen = found[0]
+    if len(found) > 1:
+        losses = list(map(loss, found))
+        losses[0] = losses[0] * (1 - _LEAST_SHARE_GAINED) - _LEAST_GAIN
+        chosen = found[np.argmin(losses)]
+    return chosen
+
+
+def _in_basis(basis: Basis, x: Any, gradients: Any) -> tuple[Any, Any]:
+    return (
+        (basis.inverse(x), basis.pull(gradients)) if basis.is_used else (x, gradients)
+    )
+
+
+def _first_basis(
+    old: Basis, x: Any, gradients: Any, gradient_at: GradientAt | None
+) -> Basis:
+    """A sparse factor where that helps even without hubs, and otherwise the identity."""
+    if not isinstance(old, SparseBasis) or gradient_at is None:
+        return old.unused()
+    new = sparse_basis(gradient_at, x, gradients) or old
+
+    def misfit(w: Any, pulled: Any) -> float:
+        """Zero for independent normal coordinates, however little they have moved."""
+        w, pulled = ((a - a.mean(axis=0)) / a.std(axis=0) for a in (w, pulled))
+        return np.sum(1 - np.mean(w * pulled, axis=0))
+
+    left = misfit(*_in_basis(new, x, gradients)) / misfit(x, gradients)
+    return new if left < _MOST_LEFT_BY_FACTOR else old.unused()
+
+
+def _with_hubs(
+    basis: Basis, x: Any, gradients: Any, gradient_at: GradientAt | None
+) -> Iterator[Layers]:
+    layers = list(hub_search.candidate_layers(*_in_basis(basis, x, gradients)))
+    yield from (Layers(basis, hubs) for hubs in layers)
+    if not (layers and gradient_at and isinstance(basis, DenseBasis)):
+        return
+    # The new axes take care of locations that follow other parameters.
+    scales = layers[0].places()
+    if (turned := dense_basis(gradient_at, x, gradients, scales)) is not None:
+        yield Layers(turned, fitted_layer(*_in_basis(turned, x, gradients), scales, []))
+
+
+def linear_under(linear: Any, old: Layers, new: Layers, z: Any, gradients: Any) -> Any:
+    """The linear layer's fit. It leans towards the last, made for the `old` layers."""
+    same_basis = new.basis is old.basis or not (new.basis.is_used or old.basis.is_used)
+    same_hubs = new.hubs is old.hubs or not (new.hubs.is_used or old.hubs.is_used)
+    if not same_basis:
+        scales = np.sqrt((z.std(axis=0) + 1e-150) / (gradients.std(axis=0) + 1e-150))
+        linear = (
+            Frame(z.mean(axis=0), np.diag(scales))
+            if linear.is_dense
+            else (LowRank.around(Frame(z.mean(axis=0), scales)))
+        )
+    if linear.is_dense and not (same_basis and same_hubs):
+        linear = linear.fit(z, gradients)
+    return linear.fit(z, gradients)
