@@ -47,7 +47,7 @@ class Preconditioner(Protocol):
         """What `linearize` makes of gradients, on the host and at points given as x."""
 
     def stiffening(self, x: Any) -> Any:
-        """The gradient in x of the potential's total curvature in y, or 0 if unknown."""
+        """The gradient in x of the potential's total curvature in y, or else 0."""
 
     def fit(self, x: Any, gradients: Any) -> Self:
         """One of the same shapes that fits draws, and the potential's gradients."""

@@ -44,7 +44,11 @@ class OwnAxes(NamedTuple):
     def forward(self, w: Any) -> Any:
         return w
 
-    inverse = pull = forward
+    def inverse(self, x: Any) -> Any:
+        return x
+
+    def pull(self, gradient: Any) -> Any:
+        return gradient
 
     def log_det(self) -> Any:
         return 0.0

@@ -15,7 +15,7 @@ _STEP = 0.1
 # A smaller entry is not worth an edge, nor one that hardly stands out from its row.
 _WEAKEST, _OVER_TYPICAL = 0.03, 6
 _MOST_NEIGHBOURS = 14
-# The numbers of classes into which coordinates are dealt. Any two have no common factor.
+# The numbers of classes into which coordinates are dealt. No two share a factor.
 _FEW_CLASSES, _MANY_CLASSES = (43, 47, 49), (121, 125, 127)
 # A field has at least this many couplings per coordinate of the whole model.
 _LEAST_COUPLED = 0.2

@@ -13,7 +13,7 @@ import numpy as np
 from pdmpjax.preconditioners.curvature import GradientAt, dense_hessian
 from pdmpjax.preconditioners.frame import Frame, times
 
-# The Hessians are taken where each hub is lowest and highest, and at so many more draws.
+# The Hessians are taken where each hub is lowest and highest, and at so many more.
 _ORDINARY_DRAWS = 4
 _ITERATIONS, _HALVINGS = 60, 6
 # A step that gains less than this, in nats for one Hessian, is the last.

@@ -137,7 +137,7 @@ class HubLayer(NamedTuple):
         pulled = gradient * given.scale
         if xp is not np:
             return jnp.asarray(pulled).at[..., self.indices].add(through_hubs)
-        np.add.at(pulled, (..., self.indices), through_hubs)
+        np.add.at(pulled.T, self.indices, through_hubs.T)
         return pulled
 
     def pulled_back(self, x: Any, gradients: Any) -> tuple[Any, Any]:

@@ -76,7 +76,7 @@ def _in_basis(basis: Basis, x: Any, gradients: Any) -> tuple[Any, Any]:
 def _first_basis(
     old: Basis, x: Any, gradients: Any, gradient_at: GradientAt | None
 ) -> Basis:
-    """A sparse factor where that helps even without hubs, and otherwise the identity."""
+    """A sparse factor where that helps even without hubs, or else the identity."""
     if not isinstance(old, SparseBasis) or gradient_at is None:
         return old.unused()
     new = sparse_basis(gradient_at, x, gradients) or old

@@ -1,8 +1,9 @@
 """A sparse factor for a time series or a spatial field, at a cost linear in its size.
 
-The field is built from coarse to fine, as a Brownian bridge is. Each value is a weighted
-sum of a few that came before it, plus an innovation of its own. The innovations are
-nearly uncorrelated. The fine ones follow the prior's scale, and the coarse ones the data.
+The field is built from coarse to fine, as a Brownian bridge is. Each value is a
+weighted sum of a few that came before it, plus an innovation of its own. The
+innovations are nearly uncorrelated. The fine ones follow the prior's scale, and the
+coarse ones the data.
 """
 
 from __future__ import annotations
@@ -73,7 +74,7 @@ class SparseBasis(NamedTuple):
 
     def describe(self) -> str:
         links = np.count_nonzero(self.weights)
-        return f"A sparse factor with {links:,} links removes correlations between neighbours"
+        return f"A sparse factor with {links:,} links decorrelates neighbours"
 
     def _swept(self, u: Any, written: Any, read: Any, backwards: bool) -> Any:
         def block(i: Any, u: Any) -> Any:
@@ -133,7 +134,7 @@ def sparse_basis(gradient_at: GradientAt, x: Any, gradients: Any) -> SparseBasis
 
 
 def _levels(hessian: Any) -> Any:
-    """Edges from fine to coarse, by an incomplete elimination as in algebraic multigrid."""
+    """Edges from fine to coarse, by incomplete elimination as in multigrid."""
     from scipy import sparse
 
     left, rng = np.arange(hessian.shape[0]), np.random.default_rng(0)

@@ -51,10 +51,11 @@ class Node:
         aval = None if self.aval is None else (self.shape, self.dtype)
         return self.op, self.primitive, frozen(self.params), self.graphs, aval
 
-    def apply(self, *args: Any) -> Any:
-        """Run this node's primitive."""
+    def apply(self, *args: Any, params: Mapping[str, Any] | None = None) -> Any:
+        """Run this node's primitive, with its own parameters unless given others."""
         assert self.primitive is not None
-        return compat.bind(self.primitive, args, self.params)
+        chosen = self.params if params is None else params
+        return compat.bind(self.primitive, args, chosen)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

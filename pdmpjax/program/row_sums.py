@@ -91,8 +91,9 @@ class RowSums:
 
         for (node, axis), way in reversed(self._steps):
             with source_info_util.user_context(node.traceback):
-                arguments = operands(node, way.axes), way.params(node, count)
-                values[node, axis] = compat.bind(node.primitive, *arguments)
+                values[node, axis] = node.apply(
+                    *operands(node, way.axes), params=way.params(node, count)
+                )
 
         def total(node: Node) -> Any:
             first, *others = operands(node, axes := summed_axes(node))

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdmpjax.program import compat
 from pdmpjax.program.axes import has_rule
 from pdmpjax.program.graph import Node, run
 from pdmpjax.program.program import Program
@@ -42,7 +41,7 @@ def in_single_precision(program: Program) -> Callable[..., Any]:
             name: np.dtype("float32") if _is_double(value) else value
             for name, value in node.params.items()
         }
-        return compat.bind(node.primitive, narrow, params)
+        return node.apply(*narrow, params=params)
 
     return program.interpreted(step)
 
