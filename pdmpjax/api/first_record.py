@@ -8,6 +8,7 @@ from pdmpjax.driver.collection import Collection
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.stopping import Stop
 from pdmpjax.engines.runs import ENDLESS
+from pdmpjax.samplers import SubsampledZigZag
 from pdmpjax.warmup.design import Design
 from pdmpjax.warmup.preparation import Prepared
 
@@ -19,6 +20,13 @@ class Goal(NamedTuple):
     spacing: float | None
     stop: Stop | None
     keep_draws: bool
+
+    def expected_draws(self, chains: int) -> float:
+        """About how many all chains together will make. A `Stop` may not tell."""
+        if self.num_draws is not None:
+            return chains * self.num_draws
+        ess = self.stop and self.stop.ess
+        return 2 * ess if ess else 1000 * chains
 
 
 def first_record(
@@ -40,6 +48,7 @@ def first_record(
     events = ENDLESS if stop is None or stop.events is None else int(stop.events)
     tuning, starts = chains.typed(tuning), prepared.positions
     state = chains.start(tuning, [*entropy, 2**16], starts, wanted or ENDLESS, events)
+    subsamples = isinstance(chains.engine.sampler, SubsampledZigZag)
     traits = {
         "engine": chains.engine.name,
         "reason": prepared.reason,
@@ -47,6 +56,8 @@ def first_record(
         "preconditioned": design.preconditioner is not None,
         "as_written": chains.engine.model.rewrites is None,
         "steers_in_float32": getattr(chains.engine, "steers_in_float32", False),
+        "subsampled_rows": model.rows.num_rows if subsamples else 0,
+        "why_all_rows": prepared.why_all_rows,
         "certified": chains.certified,
         "epochs_per_iteration": chains.engine.sampler.epochs_per_iteration(model),
         "inclusion": model.target.has_atoms,

@@ -13,6 +13,7 @@ from pdmpjax.driver.runner import Runner
 from pdmpjax.results import format_1
 from pdmpjax.results.fingerprint import described, fingerprint
 from pdmpjax.targets.evaluator import Evaluator
+from pdmpjax.targets.row_evaluator import RowEvaluator
 from pdmpjax.warmup.coordinates import linear_kind
 from pdmpjax.warmup.design import Design
 from pdmpjax.warmup.wiring import chains_for, engine_for
@@ -44,6 +45,8 @@ def revived(
     _require_same(design, record, identity, path)
     if record.traits.get("as_written"):
         design = replace(design, model=design.model.as_written())
+    if "subsampled_rows" in record.traits:
+        design = design.with_subsampling(record.traits["subsampled_rows"] > 0)
     design = replace(
         design, steers_in_float32=record.traits.get("steers_in_float32", False)
     )
@@ -60,7 +63,8 @@ def revived(
         )
     run = record.collection.with_room(record.wanted or 0)
     run = replace(run, state=jax.tree.unflatten(tree, leaves))
-    runner = Runner(chains, Checker(design.model, Evaluator(design.model)), progress)
+    evaluate = (RowEvaluator if design.subsamples else Evaluator)(design.model)
+    runner = Runner(chains, Checker(design.model, evaluate), progress)
     record = replace(record, collection=run, layout=design.model.layout)
     return runner, runner.completed(record)
 

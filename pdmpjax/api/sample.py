@@ -61,6 +61,7 @@ def sample(
     vectorize: bool | None = None,
     patience: int = PATIENCE,
     engine: str = "auto",
+    subsample: bool | str = "auto",
 ) -> Result:
     """Draw from a density exactly, with automatic warm-up.
 
@@ -89,6 +90,8 @@ def sample(
         patience: a chain fails after so many iterations without a draw.
         engine: "thinning", "adjusted", or "auto" for thinning wherever it is proven
             and about as fast. `print(result.tuning)` says which one drew, and why.
+        subsample: whether to read a few rows of data per iteration, which is still
+            exact. "auto" does where the density is a sum over enough rows to gain.
 
     Raises:
         SamplingError: if the run cannot go on. Its `result` has any draws so far.
@@ -113,6 +116,7 @@ def sample(
         raise ValueError(f"num_draws must be below 2**31, not {wanted}.")
     watches_ess = stop is not None and stop.ess is not None
     placement = _placement(model, chains, devices, vectorize)
+    goal = Goal(wanted, spacing, stop, bool(keep_draws))
     design = _design(
         model,
         engine,
@@ -125,6 +129,8 @@ def sample(
         preconditioner=preconditioner,
         effort=warmup,
         may_move_start=init is None,
+        subsample=subsample,
+        expected_draws=goal.expected_draws(chains),
     )
     entropy = np.asarray(jax.random.key_data(key)).tolist()
     identity = identity_of(
@@ -139,8 +145,9 @@ def sample(
         spacing=spacing,
         keep_draws=bool(keep_draws),
         stop=stop,
+        # Older checkpoints do not hold this option, and must match its default.
+        **({} if subsample == "auto" else {"subsample": subsample}),
     )
-    goal = Goal(wanted, spacing, stop, bool(keep_draws))
 
     def begun(failure: str = "") -> tuple[Runner, Record]:
         prepared = prepare(design, entropy, progress, failure)
@@ -172,7 +179,8 @@ def _doubted_and_drawn(runner: Runner, record: Record, *options: Any) -> Record:
 
 def _may_leave(design: Design, record: Record) -> bool:
     """Whether thinning drew, and the adjusted engine may start afresh in its place."""
-    return record.traits["engine"] == "thinning" and not design.request.needs_thinning
+    must_stay = design.request.needs_thinning or design.subsample is True
+    return record.traits["engine"] == "thinning" and not must_stay
 
 
 def load(

@@ -14,13 +14,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pdmpjax.arguments import is_traced
 from pdmpjax.enclosure import Taylor, enclose_program
 from pdmpjax.enclosure.values import value_range
-from pdmpjax.program import REWRITES, trace
+from pdmpjax.program import REWRITES, Program, trace
+from pdmpjax.program.compiled import Compiled
+from pdmpjax.program.ownership import owned
 
 # The boxes' half-widths, in about posterior standard deviations.
 RADII = np.array([2, 3, 4, 6, 10, 16, 32, 2**7, 2**10, 2**14, 2**20], "f")
-_TYPICAL_RADIUS = 4.0
+_TYPICAL_BOX = 2
 
 RowGradient = Callable[[Array, Any], Array]
 
@@ -62,96 +65,144 @@ class RowTables(NamedTuple):
             return 0.0 if self.gradient is None else self.gradient
         return self.gradient + jnp.sum(self.hessian * (y - self.reference), axis=1)
 
+    def typical_rate(self) -> float:
+        """The sum of the limits in a box that holds most of the posterior."""
+        distance = 1 if self.hessian is None else RADII[_TYPICAL_BOX] / 2
+        return float(np.asarray(self.limits)[_TYPICAL_BOX].sum() * distance)
 
-def row_tables(
-    row_gradient: RowGradient,
-    data: Any,
-    reference: Array,
-    prior_curvature: Array,
-    control_variates: bool,
-) -> RowTables:
-    """Go over the data once for the expansion, and once for each box."""
-    rows = _Rows(data, reference.size)
-    gradient = trace(row_gradient, reference, rows.first, rewrites=REWRITES)
-    hessian = trace(jax.jacfwd(gradient), reference, rows.first, rewrites=REWRITES)
 
-    def over_box(program: Any, row: Any, half_widths: Array) -> tuple[Array, Array]:
-        one = jnp.ones((), reference.dtype)
-        inputs = [Taylor(reference, slack=half_widths), *jax.tree.leaves(row)]
-        return value_range(enclose_program(program, inputs, one), one)
+class Expansion(NamedTuple):
+    """The likelihood's gradient and Hessian at a reference, and the scales there."""
 
-    def along_line(row: Any) -> Taylor:
-        inputs = [Taylor(reference, reference), *jax.tree.leaves(row)]
-        return enclose_program(gradient, inputs, reference[0])
+    reference: Array
+    unit: Array
+    gradient: Array
+    hessian: Array
+
+
+def expansion(
+    row_gradient: RowGradient, data: Any, reference: Array, prior_curvature: Array
+) -> Expansion:
+    """Go over the data once."""
+    rows = _Blocks(data, reference.size)
+    gradient, hessian = _derivatives(row_gradient, reference, rows.row)
 
     def moments(row: Any) -> tuple[Array, Array, Array]:
         g = gradient(reference, row)
         return g, g * g, hessian(reference, row)
 
-    total, squares, bend = jax.tree.map(
-        lambda x: x.sum(0), rows.reduced(moments, jnp.sum)
-    )
+    total, squares, bend = rows.sum(moments)
     information = jnp.fmax(jnp.abs(jnp.diag(bend)), squares - total**2 / rows.count)
     information += jnp.abs(prior_curvature)
     unit = jnp.where(information > 0, lax.rsqrt(information), 1)
-    # A Hessian says nothing of a kink, where the gradient itself jumps.
-    curved = control_variates and jax.eval_shape(along_line, rows.first).slack is None
+    return Expansion(reference, unit, total, bend)
 
-    def limit(row: Any, radius: Any) -> Array:
-        program = hessian if curved else gradient
-        low, high = over_box(program, row, radius * unit)
+
+def row_tables(
+    row_gradient: RowGradient,
+    data: Any,
+    about: Expansion,
+    control_variates: bool,
+    report: Callable[[], object],
+) -> RowTables:
+    """Go over the data once for the rows' shares, and once for each box."""
+    (reference, unit, total, bend), rows = about, _Blocks(data, about.reference.size)
+    gradient, hessian = _derivatives(row_gradient, reference, rows.row)
+
+    def along_line(row: Any) -> Taylor:
+        inputs = [Taylor(reference, reference), *jax.tree.leaves(row)]
+        return enclose_program(gradient, inputs, reference[0])
+
+    # A Hessian says nothing of a kink, where the gradient itself jumps.
+    curved = control_variates and jax.eval_shape(along_line, rows.row).slack is None
+    program = hessian if curved else gradient
+
+    def limit(row: Any, radius: Array) -> Array:
+        one = jnp.ones((), reference.dtype)
+        inputs = [Taylor(reference, slack=radius * unit), *jax.tree.leaves(row)]
+        low, high = value_range(enclose_program(program, inputs, one), one)
         centre = program(reference, row) if control_variates else 0
         size = jnp.maximum(high - centre, centre - low)
         size = jnp.sum(size * unit, axis=1) if curved else size
         return jnp.where(jnp.isnan(size), jnp.inf, size)
 
-    sizes = rows.each(lambda row: jnp.sum(unit * limit(row, _TYPICAL_RADIUS)))
-    sizes = jnp.where(jnp.isfinite(sizes), sizes, 0)
-    mean = jnp.mean(sizes)
-    # Whole shares keep each row's chance exact, and none of them is zero.
-    shares = jnp.floor(sizes * jnp.where(mean > 0, 2 / mean, 0)).astype(jnp.int32) + 1
-    lots = jnp.repeat(
-        jnp.arange(rows.count, dtype=jnp.int32),
-        shares,
-        total_repeat_length=4 * rows.count,
-    )
-    count = jnp.sum(shares, dtype=jnp.int32)
-    weighted = _Rows((data, shares), reference.size)
+    def in_box(radius: Array, shares: Array) -> tuple[Array, Array]:
+        """Each row's size, and the largest limit per share."""
 
-    def worst(radius: Array) -> Array:
-        found = weighted.reduced(lambda pair: limit(pair[0], radius) / pair[1], jnp.max)
-        return jnp.max(found, axis=0) * count
+        def one(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+            begin, (block, weights) = rows.block(i, (data, shares))
+            limits = jax.vmap(limit, (0, None))(block, radius)
+            sizes = lax.dynamic_update_slice(found[0], limits @ unit, (begin,))
+            return sizes, jnp.maximum(found[1], jnp.max(limits / weights[:, None], 0))
 
-    limits = lax.map(worst, RADII.astype(reference.dtype))
-    expansion = total if control_variates else None, bend if curved else None
-    return RowTables(reference, unit, *expansion, lots, shares, count, limits)
+        empty = jnp.zeros(rows.count, unit.dtype), jnp.zeros_like(unit)
+        return lax.fori_loop(0, rows.num_blocks, one, empty)
+
+    radii, ones = RADII.astype(unit.dtype), np.ones(rows.count, np.int32)
+    box = Compiled(in_box, radii[0], ones, borrow=True).anywhere
+    shares, lots = _shares_and_lots(box(radii[_TYPICAL_BOX], ones)[0])
+    limits: Any
+    if is_traced(shares):
+        limits = lax.map(lambda radius: box(radius, shares)[1], radii)
+    else:
+        limits = np.empty((len(radii), len(unit)), unit.dtype)
+        for i, radius in enumerate(radii):
+            limits[i] = box(radius, shares)[1]
+            report()
+    count = shares.sum(dtype=np.int32)
+    terms = total if control_variates else None, bend if curved else None
+    lots, shares, limits = owned((lots, shares, limits * count.astype(unit.dtype)))
+    return RowTables(reference, unit, *terms, lots, shares, count, limits)
 
 
-class _Rows:
-    """Data, gone over in chunks whose Hessians fit in the cache."""
+def _derivatives(
+    row_gradient: RowGradient, reference: Array, row: Any
+) -> tuple[Program, Program]:
+    gradient = trace(row_gradient, reference, row, rewrites=REWRITES)
+    return gradient, trace(jax.jacfwd(gradient), reference, row, rewrites=REWRITES)
+
+
+def _shares_and_lots(sizes: Any) -> tuple[Any, Any]:
+    """Whole shares keep each row's chance exact, and none of them is zero."""
+    xp: Any = jnp if is_traced(sizes) else np
+    sizes = xp.where(xp.isfinite(sizes), sizes, 0)
+    mean = xp.mean(sizes)
+    shares = xp.floor(2 * (sizes / xp.where(mean > 0, mean, 1))).astype(np.int32) + 1
+    numbers, room = xp.arange(len(sizes), dtype=np.int32), 4 * len(sizes)
+    if xp is jnp:
+        return shares, jnp.repeat(numbers, shares, total_repeat_length=room)
+    # A length that the values do not affect lets other data reuse the compiled loop.
+    lots = np.repeat(numbers, shares)
+    return shares, np.pad(lots, (0, max(0, 3 * len(sizes) - len(lots))))
+
+
+class _Blocks:
+    """Data, gone over in blocks whose Hessians fit in the cache."""
 
     def __init__(self, data: Any, dimension: int) -> None:
         self._data, self.count = data, len(jax.tree.leaves(data)[0])
-        self.first = jax.tree.map(lambda x: x[0], data)
-        self._chunk = min(self.count, max(8, 2**14 // dimension**2))
+        self.row = jax.tree.map(
+            lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), data
+        )
+        self._size = min(self.count, max(8, 2**14 // dimension**2))
+        self.num_blocks = -(-self.count // self._size)
 
-    def each(self, function: Callable[[Any], Any]) -> Any:
-        return lax.map(function, self._data, batch_size=self._chunk)
+    def block(self, number: Array, arrays: Any) -> tuple[Array, Any]:
+        """Where a block begins, and its rows. The last one is moved back to fit."""
+        begin = jnp.minimum(number * self._size, self.count - self._size)
+        return begin, jax.tree.map(
+            lambda x: lax.dynamic_slice_in_dim(x, begin, self._size), arrays
+        )
 
-    def reduced(
-        self, function: Callable[[Any], Any], reduce: Callable[..., Array]
-    ) -> Any:
-        """The sum, or the maximum of what is never negative, for each chunk."""
+    def sum(self, function: Callable[[Any], Any]) -> Any:
+        """The sum over all rows, block by block so that little is lost to rounding."""
 
-        def one(start: Array) -> Any:
-            begin = jnp.minimum(start, self.count - self._chunk)
-            chunk = jax.tree.map(
-                lambda x: lax.dynamic_slice_in_dim(x, begin, self._chunk), self._data
-            )
-            new = begin + jnp.arange(self._chunk) >= start
+        def one(number: Array) -> Any:
+            begin, block = self.block(number, self._data)
+            new = begin + jnp.arange(self._size) >= number * self._size
             return jax.tree.map(
-                lambda x: reduce(jnp.where(new, x.T, 0).T, axis=0),
-                jax.vmap(function)(chunk),
+                lambda x: jnp.where(new, x.T, 0).T.sum(0), jax.vmap(function)(block)
             )
 
-        return lax.map(one, jnp.arange(0, self.count, self._chunk))
+        sums = lax.map(one, jnp.arange(self.num_blocks))
+        return jax.tree.map(lambda x: x.sum(0), sums)

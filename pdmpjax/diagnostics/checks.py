@@ -6,7 +6,7 @@ from pdmpjax.diagnostics import jumps, reporting
 from pdmpjax.diagnostics.rounding import noise_along
 from pdmpjax.process import Status
 from pdmpjax.targets import Model
-from pdmpjax.targets.evaluator import Evaluator
+from pdmpjax.targets.evaluator import Evaluate
 
 # The numbers that a check may compute.
 _BUDGET = 2e9
@@ -15,7 +15,7 @@ _BUDGET = 2e9
 class Checker:
     """Looks at the density itself, of which thinning sees only the gradient."""
 
-    def __init__(self, model: Model, evaluate: Evaluator) -> None:
+    def __init__(self, model: Model, evaluate: Evaluate) -> None:
         self._model, self._evaluate = model, evaluate
 
     def gradients(self, points: np.ndarray) -> np.ndarray:

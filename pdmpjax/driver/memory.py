@@ -11,7 +11,8 @@ _CONTAINER_LIMITS = (
 )
 
 
-def _memory() -> float:
+def machine_memory() -> float:
+    """In bytes, or infinite if it cannot be told."""
     limits = [math.inf]
     with contextlib.suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
@@ -23,7 +24,7 @@ def _memory() -> float:
 
 def require_room(size: int, what: str, remedy: str) -> None:
     """Raise if `size` bytes are more than this machine has."""
-    if size > (available := _memory()):
+    if size > (available := machine_memory()):
         raise ValueError(
             f"{what} would take {size / 1e9:,.1f} GB, and this machine has "
             f"{available / 1e9:,.1f} GB of memory. {remedy}"

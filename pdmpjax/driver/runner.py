@@ -16,13 +16,12 @@ from pdmpjax.driver.chains import Chains
 from pdmpjax.driver.collection import Collection
 from pdmpjax.driver.progress import progress_bar
 from pdmpjax.driver.record import Record
+from pdmpjax.driver.reporter import Reporter
 from pdmpjax.driver.stopping import Stop
 from pdmpjax.errors import SamplingError
-from pdmpjax.program.compiled import Compiled
 
 # A checkpoint is written at most this often, and takes at most a twentieth of the time.
 _CHECKPOINT_SECONDS, _CHECKPOINT_SHARE = 1.0, 20
-_REPORT_BATCH = 256
 
 # Writes a record to the user's file.
 Checkpoint = Callable[[Record], None]
@@ -34,18 +33,14 @@ class Runner:
     def __init__(self, chains: Chains, checker: Checker, progress: bool | None) -> None:
         self.chains, self._checker, self.progress = chains, checker, progress
         model, observers = chains.engine.model, chains.observers
-        self._results = self._report = None
+        self._results = None
         if observers:
             self._results = chains.placement.spread(
                 lambda _, states: observers.result(states),
                 (),
                 chains.state_shapes.observed,
             )
-        if (report := model.target.report) is not None:
-            rows = min(_REPORT_BATCH, max(1, 2**18 // model.layout.size))
-            self._batch = np.zeros((rows, model.layout.size), chains.dtype)
-            one = lambda x: report(model.layout.unflatten(x))  # noqa: E731
-            self._report = Compiled(lambda xs: jax.lax.map(one, xs), self._batch)
+        self._report = None if model.target.report is None else Reporter(model)
 
     def extended(self, record: Record, count: int) -> Record:
         """The record, set to make `count` more draws a chain."""
@@ -159,25 +154,8 @@ class Runner:
     def completed(self, record: Record) -> Record:
         """The record, with what is derived from its positions and observers."""
         run = record.collection
-        return replace(
-            record, reported=self._reported(run), observed=self._observed(run)[0]
-        )
-
-    def _reported(self, run: Collection) -> Any:
-        if self._report is None:
-            return None
-        points, rows = run.draws.reshape(-1, run.draws.shape[-1]), len(self._batch)
-        parts = []
-        for start in range(0, max(1, len(points)), rows):
-            batch = self._batch.copy()
-            batch[: len(points) - start] = points[start : start + rows]
-            parts.append(self._report(batch))
-
-        def joined(*parts: Any) -> np.ndarray:
-            whole = np.concatenate(parts)[: len(points)]
-            return whole.reshape(run.draws.shape[:2] + whole.shape[1:])
-
-        return jax.tree.map(joined, *parts)
+        reported = self._report and self._report(run.draws)
+        return replace(record, reported=reported, observed=self._observed(run)[0])
 
 
 def _agreed(condition: bool) -> bool:

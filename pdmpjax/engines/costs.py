@@ -52,7 +52,7 @@ class Costs(NamedTuple):
     def of(model: Model, enclosure: Program | None) -> "Costs":
         """With no enclosure, thinning's cost is the least that it could be."""
         size, (gradient, step) = model.layout.size, _gradient_and_step(model)
-        bound = 0 if enclosure is None else _graph_cost(enclosure.graph)
+        bound = 0 if enclosure is None else graph_cost(enclosure.graph)
         iteration = _STEPS_PER_ITERATION * step + _ENCLOSURE_SHARE * bound
         step *= _SINGLE_PRECISION_SHARE if gains_from_float32(model) else 1
         return Costs(step, iteration, gradient * model.may_jump, size)
@@ -79,18 +79,18 @@ def gains_from_float32(model: Model) -> bool:
 
 
 def _gradient_and_step(model: Model) -> tuple[float, float]:
-    gradient = _graph_cost(differentiated(model).graph)
+    gradient = graph_cost(differentiated(model).graph)
     return gradient, gradient + _PER_STEP + _PER_COORDINATE * model.layout.size
 
 
-def _graph_cost(graph: Graph) -> float:
+def graph_cost(graph: Graph) -> float:
     """The work of one evaluation, apart from what depends on the data alone."""
     return sum(_node_cost(node) for node in graph.nodes if node.uses_input)
 
 
 def _node_cost(node: Node) -> float:
     if node.graphs:
-        return node.params.get("length", 1) * sum(map(_graph_cost, node.graphs))
+        return node.params.get("length", 1) * sum(map(graph_cost, node.graphs))
     if node.op in _FREE:
         return 0
     shapes = [n.shape for n in (node, *node.inputs) if n.aval is not None]

@@ -18,6 +18,7 @@ class Request(NamedTuple):
         sampler, bound: what thinning would use.
         needs_thinning: why the adjusted engine is ruled out, or "" if it is not.
         has_own_sampler: whether the target came with a sampler made for it.
+        gave_sampler: whether the user named the sampler.
     """
 
     engine: str
@@ -25,6 +26,7 @@ class Request(NamedTuple):
     bound: Bound
     needs_thinning: str
     has_own_sampler: bool
+    gave_sampler: bool
 
 
 def as_request(
@@ -61,7 +63,7 @@ def as_request(
     if engine == "thinning":
         obstacle = 'engine="thinning" was asked for'
     has_own = sampler is None and chosen is not general
-    return Request(engine, chosen, checked, obstacle, has_own)
+    return Request(engine, chosen, checked, obstacle, has_own, sampler is not None)
 
 
 def require_engine(engine: Any) -> None:

@@ -65,7 +65,7 @@ def _plain(value: Any) -> Any:
     """The value as nested lists of strings."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         array = compat.as_numpy(value)
-        content = hashlib.sha256(array.tobytes()).hexdigest()
+        content = hashlib.sha256(array.ravel().view(np.uint8).data).hexdigest()
         return f"{array.dtype}{array.shape}:{content}"
     if compat.is_jaxpr(value):
         builder = Builder(Rewrites(), keep_custom_derivatives=False)

@@ -13,6 +13,7 @@ import numpy as np
 
 from pdmpjax.program.compat import is_staging
 
+_PIECE = 2**16
 # Each copy by its own id, and by the id of the array that it was made from.
 _copies: WeakValueDictionary[int, jax.Array] = WeakValueDictionary()
 _by_source: WeakValueDictionary[int, jax.Array] = WeakValueDictionary()
@@ -44,4 +45,10 @@ def _is_equal(array: Any, copy: jax.Array) -> bool:
         return False
     if not all(getattr(x, "is_fully_addressable", True) for x in (array, copy)):
         return False
-    return np.array_equal(array, copy, equal_nan=array.dtype.kind in "fc")
+    # In pieces, since a comparison that allows for NaN copies both sides.
+    one, other = np.ravel(np.asarray(array)), np.ravel(np.asarray(copy))
+    has_nan = array.dtype.kind in "fc"
+    return all(
+        np.array_equal(one[i : i + _PIECE], other[i : i + _PIECE], has_nan)
+        for i in range(0, array.size, _PIECE)
+    )

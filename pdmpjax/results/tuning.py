@@ -1,5 +1,7 @@
 """What warm-up chose, in words."""
 
+from typing import Any
+
 from pdmpjax.driver.record import Record
 from pdmpjax.engines.base import Tuning
 
@@ -25,8 +27,16 @@ def explanation(record: Record) -> str:
     numbers = (f"{name} = {float(value):.3g}" for name, value in settings.items())
     lines = (
         f"Engine: {traits['engine']}{because}.",
+        *_rows(traits),
         f"Preconditioner: {kind}.",
         f"Settings: {', '.join(numbers) or 'none were left open'}.",
         f"Spacing: {float(spacing):.3g} units of process time between draws.",
     )
     return "\n".join(lines + (_STEERING,) * traits.get("steers_in_float32", False))
+
+
+def _rows(traits: dict[str, Any]) -> list[str]:
+    if count := traits.get("subsampled_rows"):
+        return [f"Rows: subsampled. Each iteration reads a few of the {count:,}."]
+    why = traits.get("why_all_rows")
+    return [f"Rows: all are read, because {why}."] if why else []

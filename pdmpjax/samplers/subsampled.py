@@ -11,16 +11,25 @@ from jax import Array
 
 from pdmpjax.arguments import as_count, flatten_like, is_traced
 from pdmpjax.bounds import Automatic, Certified, FixedHorizon
-from pdmpjax.bounds.rows import RADII, RowGradient, RowTables, row_tables
+from pdmpjax.bounds.rows import (
+    RADII,
+    Expansion,
+    RowGradient,
+    RowTables,
+    expansion,
+    row_tables,
+)
 from pdmpjax.envelope import Envelope
+from pdmpjax.errors import NoRowsError
 from pdmpjax.preconditioners import Affine, Frame
-from pdmpjax.process import Bound, Clock, Limiter, Problem, Process, Query
+from pdmpjax.process import Bound, Clock, Limiter, LinearFlow, Problem, Process, Query
 from pdmpjax.program import REWRITES, trace
 from pdmpjax.program.affine import with_affine_maps_joined
 from pdmpjax.program.compiled import run_compiled
-from pdmpjax.samplers.base import Sampler
-from pdmpjax.samplers.zigzag import flip
-from pdmpjax.targets import BaseTarget, DataTarget, Model, Potential
+from pdmpjax.program.row_split import Rows
+from pdmpjax.samplers.base import Sampler, walls
+from pdmpjax.samplers.zigzag import flip, flip_against
+from pdmpjax.targets import BaseTarget, Model, Potential
 from pdmpjax.targets.mode import find_mode
 from pdmpjax.targets.model import trace_density
 
@@ -32,8 +41,8 @@ class SubsampledZigZag(Sampler):
     Args:
         control_variates: correct each row by its expansion about a reference point. The
             cost of an effective draw then does not grow with the number of rows.
-        reference: that point, as a position. By default L-BFGS looks for the mode. A
-            poor one costs time, not accuracy.
+        reference: that point, as a position. By default it is the mode. A poor one
+            costs time, not accuracy.
         batch_size: the rows that an iteration reads.
     """
 
@@ -49,7 +58,7 @@ class SubsampledZigZag(Sampler):
         as_count("batch_size", self.batch_size)
 
     def supports_target(self, target: BaseTarget) -> bool:
-        return isinstance(target, DataTarget)
+        return not target.has_atoms
 
     def check_bound(self, bound: Bound) -> None:
         if not isinstance(bound, Automatic | Certified):
@@ -58,29 +67,40 @@ class SubsampledZigZag(Sampler):
             )
 
     def epochs_per_iteration(self, model: Model) -> float:
-        return self.batch_size / _target(model).num_rows
+        return self.batch_size / model.rows.num_rows
 
-    def prepared_for(self, model: Model, frame: Affine) -> "SubsampledZigZag":
-        given = self.reference
+    def prepared_for(
+        self, model: Model, frame: Affine, report: Callable[[], object] = lambda: None
+    ) -> "SubsampledZigZag":
+        """The sampler with its bounds. It calls `report` after each pass."""
+        rows, given = required_rows(model), self.reference
         if given is not None:
             given = flatten_like(given, model.layout, "reference", model.start.dtype)
 
-        def tables(frame: Affine) -> tuple[RowTables, Array]:
+        def expanded(frame: Affine) -> tuple[Expansion, Array]:
             x = frame.centre if given is None else given
             y = frame.inverse(
                 find_mode(model.potential, model.start) if x is None else x
             )
             prior, row_gradient = _parts(model, frame)
-            curvature = jnp.diag(jax.jacfwd(prior)(y))
-            data = _target(model).data
-            found = row_tables(row_gradient, data, y, curvature, self.control_variates)
+            found = expansion(
+                row_gradient, rows.data, y, jnp.diag(jax.jacfwd(prior)(y))
+            )
             plain = not self.control_variates
             return found, jnp.asarray(plain and _grows_without_limit(model))
 
-        found, unbounded = run_compiled(tables, frame)
+        about, unbounded = run_compiled(expanded, frame)
+        report()
+        gradient = _parts(model, frame)[1]
+        found = row_tables(gradient, rows.data, about, self.control_variates, report)
         if not is_traced(found):
             _require_usable(found, unbounded)
         return replace(self, _tables=found)
+
+    def excess_rate(self) -> float:
+        """About how many proposals per unit of time the rows' bounds will add."""
+        assert self._tables is not None
+        return self._tables.typical_rate()
 
     def process(self, potential: Potential) -> Process:
         model, tables = potential.model, self._tables
@@ -97,9 +117,8 @@ class SubsampledZigZag(Sampler):
             weights = tables.total / (
                 self.batch_size * tables.shares[rows].astype(potential.dtype)
             )
-            return jax.tree.map(
-                lambda x: jnp.asarray(x)[rows], _target(model).data
-            ), weights
+            chosen = jax.tree.map(lambda x: jnp.asarray(x)[rows], model.rows.data)
+            return chosen, weights
 
         def rate(y: Array, v: Array, drawn: tuple[Any, Array]) -> Array:
             rests = jax.vmap(lambda row: tables.rest(row_gradient, y, row))(drawn[0])
@@ -109,11 +128,11 @@ class SubsampledZigZag(Sampler):
             return jax.random.rademacher(key, y.shape, y.dtype)
 
         def valid(y: Array) -> Array:
-            position = model.layout.unflatten(potential.frame.forward(y))
-            return jnp.isfinite(_target(model).prior_potential(position))
+            return jnp.isfinite(model.rows.rest(potential.frame.forward(y)))
 
         clock = Clock(rate, flip, _AnyRows(known, tables), noise=noise, noisy=True)
-        return Process([clock], velocity, valid=valid)
+        limits = walls(potential, LinearFlow(), flip_against)
+        return Process([clock, *limits], velocity, valid=valid)
 
 
 @dataclass(frozen=True)
@@ -146,25 +165,23 @@ class _AnyRows(Bound):
         return Limiter(envelope, FixedHorizon(1e4), certified=True)
 
 
-def _target(model: Model) -> DataTarget:
-    assert isinstance(model.target, DataTarget)
-    return model.target
+def required_rows(model: Model) -> Rows:
+    """The model's rows, or an error that says what to do."""
+    try:
+        return model.rows
+    except NoRowsError as error:
+        raise ValueError(
+            f"This density cannot be subsampled: {error}. Write it as a sum of one "
+            "term per row or as a pdmp.DataTarget, or use all the data."
+        ) from None
 
 
 def _parts(model: Model, frame: Affine) -> tuple[Callable[[Array], Array], RowGradient]:
     """The gradients of the prior's potential and of one row's, in the frame."""
-    target, y = _target(model), model.start
-    row = jax.tree.map(
-        lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), target.data
-    )
-
-    def position(y: Array) -> Any:
-        return model.layout.unflatten(frame.forward(y))
-
-    prior = trace_density(lambda y: target.prior_potential(position(y)), y)
-    one_row = trace_density(
-        lambda y, row: target.row_potential(position(y), row), y, row
-    )
+    rows, y = model.rows, model.start
+    row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), rows.data)
+    prior = trace_density(lambda y: rows.rest(frame.forward(y)), y)
+    one_row = trace_density(lambda y, row: rows.term(frame.forward(y), row), y, row)
     return (
         trace(jax.grad(prior), y, rewrites=REWRITES),
         trace(jax.grad(with_affine_maps_joined(one_row)), y, row, rewrites=REWRITES),
@@ -173,8 +190,8 @@ def _parts(model: Model, frame: Affine) -> tuple[Callable[[Array], Array], RowGr
 
 def _grows_without_limit(model: Model) -> Array:
     """Whether rows' gradients are still growing a very long way from the start."""
-    target, x = _target(model), model.start
-    rows = jax.tree.map(lambda a: a[:: max(1, target.num_rows // 64)], target.data)
+    x, step = model.start, max(1, model.rows.num_rows // 64)
+    rows = jax.tree.map(lambda a: a[::step], model.rows.data)
     directions = np.random.default_rng(0).normal(size=(8, x.size)).astype(x.dtype)
     gradient = jax.vmap(jax.vmap(_parts(model, Frame())[1], (None, 0)), (0, None))
     near, far = (
@@ -189,7 +206,7 @@ def _require_usable(tables: RowTables, unbounded: Array) -> None:
             "This likelihood has no plain bound: a row's gradient grows without limit. "
             "Use control variates: SubsampledZigZag(control_variates=True)."
         )
-    if not np.isfinite(tables.limits[0]).all():
+    if not np.isfinite(np.asarray(tables.limits)[0]).all():
         raise ValueError(
             "A row's gradient has no finite bound near the reference point: there is a "
             "pole, an overflow or NaN there. Give a reference near the mode, sample "

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pdmpjax.arguments import as_rows
+from pdmpjax.arguments import Layout, as_rows
+from pdmpjax.program.row_split import Rows
 from pdmpjax.targets.target import BaseTarget, as_scalar
 
 
@@ -45,3 +46,10 @@ class DataTarget(BaseTarget):
     def potential_at(self, position: Any) -> Array:
         rows = jax.vmap(lambda row: self.row_potential(position, row))(self.data)
         return self.prior_potential(position) + jnp.sum(rows)
+
+    def declared_rows(self, layout: Layout) -> Rows:
+        return Rows(
+            lambda x: self.prior_potential(layout.unflatten(x)),
+            lambda x, row: self.row_potential(layout.unflatten(x), row),
+            self.data,
+        )

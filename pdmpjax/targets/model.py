@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 
 from pdmpjax.arguments import Layout, as_position, is_traced
-from pdmpjax.program import REWRITES, Program, Rewrites, continuity
+from pdmpjax.program import REWRITES, Program, Rewrites, continuity, trace
 from pdmpjax.program.loops import with_loops_trimmed
 from pdmpjax.program.ownership import owned
 from pdmpjax.program.program import Traced
 from pdmpjax.program.repeats import with_repeats_counted
+from pdmpjax.program.row_split import Rows, split_by_rows
 from pdmpjax.program.sufficient import with_sums_folded
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.target import BaseTarget, Target
@@ -54,6 +55,14 @@ class Model:
     def may_jump(self) -> bool:
         """True unless every operation on the position is known to be continuous."""
         return continuity.may_jump(self.potential.graph)
+
+    @cached_property
+    def rows(self) -> Rows:
+        """The potential as a sum over rows. If it is none, a `NoRowsError` says why."""
+        if (declared := self.target.declared_rows(self.layout)) is not None:
+            return declared._replace(data=owned(declared.data))
+        # A custom derivative would hide its rows, so the function's own code stands in.
+        return split_by_rows(owned(trace(self.unfolded, self.start, rewrites=REWRITES)))
 
     @cached_property
     def cost(self) -> int:

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from pdmpjax.arguments import Layout, flatten_like, is_traced
+from pdmpjax.program.row_split import Rows
 from pdmpjax.targets.domain import Domain
 
 
@@ -49,6 +50,10 @@ class BaseTarget:
 
     def domain(self, layout: Layout, dtype: Any) -> Domain | None:
         """The support, if it is restricted."""
+        return None
+
+    def declared_rows(self, layout: Layout) -> Rows | None:
+        """The potential at a flat position by rows, if the user gave it that way."""
         return None
 
     def up_to_date(self) -> "BaseTarget":

@@ -31,13 +31,14 @@ class Validator:
     compiled, which measures how far rounding moves the user's own results.
 
     Attributes:
-        is_needed: False if nothing was rewritten. Then nothing is compiled or compared.
+        is_needed: False if nothing was rewritten or split into rows. Then nothing is
+            compiled or compared.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, is_split: bool = False) -> None:
         self._model, self._dtype = model, np.dtype(model.start.dtype)
-        self._reference = _reference(model) if _is_rewritten(model) else None
-        self.is_needed = self._reference is not None
+        self.is_needed = is_split or _is_rewritten(model)
+        self._reference = _reference(model) if self.is_needed else None
 
     def compile(self) -> None:
         """Compile now. This may run on another thread."""

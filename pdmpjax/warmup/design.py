@@ -1,12 +1,14 @@
 """What the user asked `sample` to run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax
 
+from pdmpjax.bounds import Automatic, Certified
 from pdmpjax.driver.placement import Placement
 from pdmpjax.engines.request import Request
 from pdmpjax.observers.group import Observers
+from pdmpjax.samplers import ForwardEventChain, SubsampledZigZag
 from pdmpjax.targets import Model
 
 PRECONDITIONERS = ("auto", "diagonal", "dense", "low-rank", "hierarchical", None)
@@ -23,6 +25,8 @@ class Design:
         effort: the factor on the length of warm-up.
         may_move_start: whether the start is only the target's default.
         steers_in_float32: the adjusted engine's option, once warm-up has chosen it.
+        subsample: "auto", True or False, as the user gave it.
+        expected_draws: about how many all chains together are to make.
     """
 
     model: Model
@@ -34,6 +38,8 @@ class Design:
     effort: float = 1.0
     may_move_start: bool = False
     steers_in_float32: bool = False
+    subsample: bool | str = "auto"
+    expected_draws: float = 0
 
     def __post_init__(self) -> None:
         large = self.model.layout.size > _LARGEST_OBSERVED
@@ -44,6 +50,32 @@ class Design:
                 "Compute the statistic from the draws. Stop(ess=...) works at any size."
             )
         self._require_usable_preconditioner()
+        self._require_usable_subsample()
+
+    @property
+    def subsamples(self) -> bool:
+        return isinstance(self.request.sampler, SubsampledZigZag)
+
+    @property
+    def obstacle_to_subsampling(self) -> str:
+        """The argument that rules it out, or "" if none does."""
+        request = self.request
+        obstacles = {
+            "the target has point masses at zero": self.model.target.has_atoms,
+            "another `sampler` is given": request.gave_sampler and not self.subsamples,
+            "a `bound` is given": not isinstance(request.bound, Automatic | Certified),
+            'engine="adjusted" reads all the data': request.engine == "adjusted",
+            "the preconditioner is hierarchical": self.preconditioner == "hierarchical",
+        }
+        return next((why for why, applies in obstacles.items() if applies), "")
+
+    def with_subsampling(self, wanted: bool) -> "Design":
+        """The design with thinning's sampler changed to do so, or not to."""
+        if wanted == self.subsamples:
+            return self
+        sampler = SubsampledZigZag() if wanted else ForwardEventChain()
+        request = self.request._replace(sampler=sampler, has_own_sampler=wanted)
+        return replace(self, request=request, subsample="auto")
 
     @property
     def has_own_observers(self) -> bool:
@@ -72,4 +104,21 @@ class Design:
             raise ValueError(
                 "This sampler, or its bound, works along the target's own axes, which "
                 f'a {kind} preconditioner would turn. Use preconditioner="diagonal".'
+            )
+
+    def _require_usable_subsample(self) -> None:
+        choice = self.subsample
+        if not isinstance(choice, bool | str) or choice not in ("auto", True, False):
+            raise ValueError(
+                f'subsample must be "auto", True or False, not {choice!r:.60}.'
+            )
+        if choice is True and (obstacle := self.obstacle_to_subsampling):
+            raise ValueError(
+                f"subsample=True cannot be used: {obstacle}. Change that, or leave out "
+                "`subsample`."
+            )
+        if choice is False and self.subsamples and self.request.gave_sampler:
+            raise ValueError(
+                "SubsampledZigZag always subsamples. Leave out either `sampler` or "
+                "subsample=False."
             )

@@ -7,7 +7,6 @@ from pdmpjax.targets.evaluator import Evaluate
 
 # A direction that is still flat at this distance has no scale.
 WIDEST = 1e14
-_MISFIT_PROBES = 33
 
 
 def equilibrated(
@@ -59,8 +58,10 @@ def laplace(evaluate: Evaluate, x: np.ndarray, scales: np.ndarray) -> np.ndarray
 
 
 @np.errstate(all="ignore")
-def misfit(evaluate: Evaluate, frame: Frame, rng: np.random.Generator) -> float:
+def misfit(
+    evaluate: Evaluate, frame: Frame, rng: np.random.Generator, probes: int = 33
+) -> float:
     """The median squared gap between the potential's gradient and the Gaussian's."""
-    y = rng.normal(size=(_MISFIT_PROBES, len(frame.centre)))
+    y = rng.normal(size=(probes, len(frame.centre)))
     gaps = np.sum((frame.pull(evaluate(frame.forward(y))[1]) - y) ** 2, axis=1)
     return float(np.median(np.nan_to_num(gaps, nan=np.inf)))

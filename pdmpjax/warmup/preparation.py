@@ -1,11 +1,13 @@
 """From a design to warm chains: which engine warms up, and which one draws."""
 
 import contextlib
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from pdmpjax.diagnostics.checks import Checker
 from pdmpjax.driver.progress import progress_bar
 from pdmpjax.driver.runner import Runner
 from pdmpjax.engines import choice
@@ -14,6 +16,7 @@ from pdmpjax.engines.costs import Costs
 from pdmpjax.errors import SamplingError
 from pdmpjax.warmup.design import Design
 from pdmpjax.warmup.rewrite_guard import RewriteError, RewriteGuard
+from pdmpjax.warmup.subsampling import RowTrials, costs_if_worthwhile
 from pdmpjax.warmup.trials import Trial, Trials, UnfitError
 
 
@@ -24,6 +27,7 @@ class Prepared(NamedTuple):
         positions: where each chain has got to.
         reason: why this engine runs, in words.
         doubts: what the user should be warned of, if these chains are kept.
+        why_all_rows: why a large model does not subsample, or "".
     """
 
     runner: Runner
@@ -31,6 +35,7 @@ class Prepared(NamedTuple):
     positions: np.ndarray
     reason: str
     doubts: list[str]
+    why_all_rows: str
 
 
 def prepare(
@@ -41,22 +46,12 @@ def prepare(
     If thinning has already been tried, `failure` says how it failed.
     """
     with contextlib.closing(progress_bar(progress, "warm-up", None)) as bar:
-        trials = Trials(design, entropy, bar.update)
+        found, why_all_rows = None, ""
         try:
-            trial = _validated(design, trials, failure)
-        except RewriteError as error:
-            if design.request.needs_thinning:
-                raise SamplingError(
-                    f"{error} Thinning cannot do without the rewrites. The adjusted "
-                    f"engine can, but here {design.request.needs_thinning}."
-                ) from None
-            design = replace(design, model=design.model.as_written())
-            trials = Trials(design, entropy, bar.update)
-            trial = trials.adjusted("the rewritten density differed from yours")
-            trial.doubts.append(
-                f"{error} So the adjusted engine sampled the function as it is "
-                "written, and the draws are not affected."
-            )
+            found = None if failure else _subsampled(design, entropy, bar.update)
+        except UnfitError as error:
+            why_all_rows = str(error)
+        checker, trial = found or _on_all_rows(design, entropy, bar.update, failure)
     doubts = [*trial.doubts]
     if not trial.warm.settled:
         doubts.append(
@@ -65,19 +60,69 @@ def prepare(
             "or a funnel. Check the priors, reparameterise, or lengthen warm-up with "
             "warmup=4."
         )
-    runner = Runner(trial.chains, trials.checker, progress)
+    runner, warm = Runner(trial.chains, checker, progress), trial.warm
     return Prepared(
-        runner, trial.warm.tuning, trial.warm.positions, trial.reason, doubts
+        runner, warm.tuning, warm.positions, trial.reason, doubts, why_all_rows
     )
 
 
-def _validated(design: Design, trials: Trials, failure: str) -> Trial:
+def _subsampled(
+    design: Design, entropy: list[int], report: Callable
+) -> tuple[Checker, Trial] | None:
+    """The subsampled sampler's warm-up, if that was asked for or may be faster."""
+    if design.subsample is False or design.obstacle_to_subsampling:
+        return None
+    costs = None
+    if design.subsample is True:
+        request = design.request._replace(needs_thinning="subsample=True was asked for")
+        design = replace(design, request=request)
+    elif not design.subsamples and (costs := costs_if_worthwhile(design)) is None:
+        return None
+    design = design.with_subsampling(True)
+    try:
+        trials = RowTrials(design, entropy, report, costs)
+        return trials.checker, _validated(design, trials, trials.subsampled)
+    except RewriteError as error:
+        if design.request.needs_thinning and costs is None:
+            raise SamplingError(f"{error} Pass subsample=False.") from None
+        raise UnfitError("the sum of the rows differed from your function") from None
+
+
+def _on_all_rows(
+    design: Design, entropy: list[int], report: Callable, failure: str
+) -> tuple[Checker, Trial]:
+    design = design.with_subsampling(False)
+    trials = Trials(design, entropy, report)
+
+    def warm_up() -> Trial:
+        return trials.adjusted(failure) if failure else _chosen(design, trials)
+
+    try:
+        return trials.checker, _validated(design, trials, warm_up)
+    except RewriteError as error:
+        if design.request.needs_thinning:
+            raise SamplingError(
+                f"{error} Thinning cannot do without the rewrites. The adjusted "
+                f"engine can, but here {design.request.needs_thinning}."
+            ) from None
+        written = Trials(
+            replace(design, model=design.model.as_written()), entropy, report
+        )
+        trial = written.adjusted("the rewritten density differed from yours")
+        trial.doubts.append(
+            f"{error} So the adjusted engine sampled the function as it is written, "
+            "and the draws are not affected."
+        )
+        return written.checker, trial
+
+
+def _validated(design: Design, trials: Trials, warm_up: Callable[[], Trial]) -> Trial:
     """The warm-up that is to be used, checked against the user's own function."""
-    guard = RewriteGuard(design.model, trials.evaluate)
+    guard = RewriteGuard(design.model, trials.evaluate, design.subsamples)
     start = np.asarray(design.model.start, float)[None]
     try:
         start = trials.start[None]  # A bad one is refused before any chain compiles.
-        trial = trials.adjusted(failure) if failure else _chosen(design, trials)
+        trial = warm_up()
     except (SamplingError, ValueError):
         # A wrong rewrite could be the cause.
         guard.require_agreement(start, *trials.chain_starts)

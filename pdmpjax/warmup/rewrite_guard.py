@@ -18,8 +18,8 @@ class RewriteError(Exception):
 class RewriteGuard:
     """Compiles the user's function in the background, while warm-up runs."""
 
-    def __init__(self, model: Model, evaluate: Evaluate) -> None:
-        self._validator, self._evaluate = Validator(model), evaluate
+    def __init__(self, model: Model, evaluate: Evaluate, is_split: bool) -> None:
+        self._validator, self._evaluate = Validator(model, is_split), evaluate
         self._most = max(_FEWEST_POINTS, int(_BUDGET / model.cost))
         self._compiling = in_background(self._validator.compile)
 

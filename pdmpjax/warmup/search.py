@@ -25,7 +25,7 @@ _STAGES = (6, 12, 25, 50, 100, 100, 200, 200, 400, 400)
 # A model that computes more numbers than this gets a single search.
 DEAR = 300_000
 # A mode whose log weight is this far below the best one's gets no chain.
-_NEGLIGIBLE = 6
+NEGLIGIBLE = 6
 # More than the log of any ratio of two floating-point numbers.
 _LOG_RANGE = 1500
 
@@ -36,10 +36,13 @@ def search(
     start: np.ndarray,
     dense: bool,
     rng: np.random.Generator,
+    error: float = 0,
 ) -> list[Frame]:
-    """A Gaussian for each mode of some weight found around `start`, best first."""
-    if model.domain is not None:
-        evaluate = _with_barrier(evaluate, model.domain)
+    """A Gaussian for each mode of some weight found around `start`, best first.
+
+    `error` is how far `evaluate` may be off in a difference of the potential.
+    """
+    evaluate = with_barrier(evaluate, model.domain)
     climber = _Climber(model, evaluate, dense, rng)
     with np.errstate(all="ignore"):
         found = [climber.reachable_basin(start)]
@@ -52,7 +55,8 @@ def search(
                     found.append(basin)
     best, *others = sorted(filter(None, found), key=lambda basin: -basin.fit)
     _require_scales(model, best.frame)
-    return [best.frame, *(b.frame for b in others if b.fit > best.fit - _NEGLIGIBLE)]
+    least = best.fit - NEGLIGIBLE - error
+    return [best.frame, *(b.frame for b in others if b.fit > least)]
 
 
 class _Basin(NamedTuple):
@@ -148,8 +152,10 @@ def _require_scales(model: Model, frame: Frame) -> None:
         )
 
 
-def _with_barrier(evaluate: Evaluate, domain: Domain) -> Evaluate:
+def with_barrier(evaluate: Evaluate, domain: Domain | None) -> Evaluate:
     """The potential less the log of each gap, whose minimum lies off the walls."""
+    if domain is None:
+        return evaluate
 
     def barred(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, gradients = evaluate(points)

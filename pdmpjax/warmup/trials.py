@@ -14,14 +14,14 @@ from pdmpjax.diagnostics.rounding import TOLERABLE_NOISE, potential_noise
 from pdmpjax.driver.chains import Chains
 from pdmpjax.driver.placement import in_background
 from pdmpjax.engines import choice
-from pdmpjax.engines.base import Tuning
+from pdmpjax.engines.base import Engine, Tuning
 from pdmpjax.engines.costs import gains_from_float32
 from pdmpjax.engines.runs import ENDLESS
 from pdmpjax.engines.thinning.engine import ThinningEngine
 from pdmpjax.errors import SamplingError, UnsupportedOperationError
-from pdmpjax.preconditioners import Frame
+from pdmpjax.preconditioners import Frame, Preconditioner
 from pdmpjax.preconditioners.curvature import sparse_hessian
-from pdmpjax.targets.evaluator import Evaluator
+from pdmpjax.targets.evaluator import Evaluate, Evaluator
 from pdmpjax.warmup import gaussian_fit, search
 from pdmpjax.warmup.coordinates import first_preconditioner, linear_kind, may_have_hubs
 from pdmpjax.warmup.design import Design
@@ -54,11 +54,15 @@ class Trials:
 
     def __init__(self, design: Design, entropy: list[int], report: Callable) -> None:
         self._design, self._entropy, self._report = design, entropy, report
-        self.evaluate = Evaluator(design.model)
         self.checker = Checker(design.model, self.evaluate)
         self._searches: dict[bool, _Found] = {}
         rng = np.random.default_rng([*entropy, 2**19])
         self._rng = rng if design.may_move_start else None
+
+    @cached_property
+    def evaluate(self) -> Evaluate:
+        """The potential and its gradient, on all the data."""
+        return Evaluator(self._design.model)
 
     @cached_property
     def start(self) -> np.ndarray:
@@ -132,7 +136,7 @@ class Trials:
         found = None if early else self._found(name).frame
         has_field = self._has_field(name)
         frame = first_preconditioner(design, name, found, has_field)
-        engine = engine_for(design, name, frame)
+        engine = self._engine(design, name, frame)
         chains = chains_for(design, engine, engine.initial_tuning(frame))
         if strict and not chains.certified:
             raise UnfitError(chains.doubt.partition(", so ")[0])
@@ -145,11 +149,17 @@ class Trials:
             starts,
         )
 
+    def _engine(self, design: Design, name: str, frame: Preconditioner) -> Engine:
+        return engine_for(design, name, frame)
+
+    def _search(self, dense: bool, rng: np.random.Generator) -> list[Frame]:
+        return search.search(self._design.model, self.evaluate, self.start, dense, rng)
+
     def _found(self, name: str) -> _Found:
         model, dense = self._design.model, linear_kind(self._design, name) == "dense"
         if dense not in self._searches:
             rng = np.random.default_rng([*self._entropy, 2**17])
-            frames = search.search(model, self.evaluate, self.start, dense, rng)
+            frames = self._search(dense, rng)
             count = self._design.placement.chains
             starts = dispersed(model, self.evaluate, frames, count, rng)
             self._searches[dense] = _Found(frames[0], starts)

@@ -1,5 +1,7 @@
 """Builds the engine and the chains that a design asks for."""
 
+from collections.abc import Callable
+
 import jax
 import numpy as np
 
@@ -13,14 +15,22 @@ from pdmpjax.warmup.design import Design
 
 
 def engine_for(
-    design: Design, name: str, frame: Preconditioner, bound: Bound | None = None
+    design: Design,
+    name: str,
+    frame: Preconditioner,
+    bound: Bound | None = None,
+    report: Callable[[], object] | None = None,
 ) -> Engine:
-    """The engine of this name. A sampler may set itself up for this one frame."""
+    """The engine of this name. A sampler may set itself up for this one frame.
+
+    A subsampled one does `report` after each pass over the data.
+    """
     model, request = design.model, design.request
     if name == "adjusted":
         return AdjustedEngine(model, steers_in_float32=design.steers_in_float32)
     typed = jax.tree.map(lambda x: np.asarray(x, model.start.dtype), frame)
-    sampler = request.sampler.prepared_for(model, typed)
+    options = {"report": report} if report and design.subsamples else {}
+    sampler = request.sampler.prepared_for(model, typed, **options)
     # The host checks the draws themselves, which is more thorough.
     return ThinningEngine(
         model, sampler, bound or request.bound, design.has_own_observers, False

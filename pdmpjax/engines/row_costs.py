@@ -1,0 +1,54 @@
+"""What a whole run costs with and without subsampling, in the units of `costs`."""
+
+from typing import NamedTuple
+
+from pdmpjax.engines.costs import Costs, graph_cost
+from pdmpjax.targets import Model
+from pdmpjax.targets.potential import value_and_gradient
+
+# On all the data: the gradients of the search and warm-up, and those of one draw.
+_WARM_UP_STEPS, _STEPS_PER_DRAW = 8000, 3
+# Subsampling compiles about this much longer.
+_COMPILATION = 6e9
+# Its set-up: passes over the data, and work on each entry of each row's Hessian.
+_PASSES, _PER_HESSIAN_ENTRY = 150, 300
+# An iteration: in all, per entry of the Hessian, and in gradients of what is not rows.
+_PER_ITERATION, _ITERATION_PER_ENTRY, _GRADIENTS_OF_REST = 2500, 10, 3
+_WARM_UP_DRAWS, _ITERATIONS_PER_DIMENSION = 3000, 2
+
+
+class RowCosts(NamedTuple):
+    """Subsampling's iterations per draw: the fewest, and the most at which it wins.
+
+    Attributes:
+        most_iterations: with its set-up counted.
+        most_once_set_up: once that has been paid for.
+    """
+
+    fewest_iterations: float
+    most_iterations: float
+    most_once_set_up: float
+
+    @staticmethod
+    def of(model: Model, draws: float) -> "RowCosts":
+        """For so many draws of all chains together."""
+        rows, size = model.rows, model.layout.size
+        whole, rest = (
+            graph_cost(value_and_gradient(function, model.start).graph)
+            for function in (model.unfolded, rows.rest)
+        )
+        set_up = _PASSES * whole + _PER_HESSIAN_ENTRY * rows.num_rows * size**2
+        iteration = _PER_ITERATION + _ITERATION_PER_ENTRY * size**2
+        each = (iteration + _GRADIENTS_OF_REST * rest) * (_WARM_UP_DRAWS + draws)
+        budget = _on_all_data(model, draws)
+        most = (budget - _COMPILATION - set_up) / each
+        return RowCosts(_ITERATIONS_PER_DIMENSION * size, most, budget / each)
+
+
+def may_gain(model: Model, draws: float) -> bool:
+    """Whether a run on all the data would outlast subsampling's compilation."""
+    return _on_all_data(model, draws) > _COMPILATION
+
+
+def _on_all_data(model: Model, draws: float) -> float:
+    return (_WARM_UP_STEPS + _STEPS_PER_DRAW * draws) * Costs.of(model, None).step
