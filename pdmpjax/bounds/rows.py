@@ -26,6 +26,9 @@ RADII = np.array([2, 3, 4, 6, 10, 16, 32, 2**7, 2**10, 2**14, 2**20], "f")
 _TYPICAL_BOX = 2
 
 RowGradient = Callable[[Array, Any], Array]
+# Told after each pass about how many proposals per unit of time the rows will add, or
+# zero if that is not yet known. It may raise, and so spare the other passes.
+Watch = Callable[[float], object]
 
 
 class RowTables(NamedTuple):
@@ -65,11 +68,6 @@ class RowTables(NamedTuple):
             return 0.0 if self.gradient is None else self.gradient
         return self.gradient + jnp.sum(self.hessian * (y - self.reference), axis=1)
 
-    def typical_rate(self) -> float:
-        """The sum of the limits in a box that holds most of the posterior."""
-        distance = 1 if self.hessian is None else RADII[_TYPICAL_BOX] / 2
-        return float(np.asarray(self.limits)[_TYPICAL_BOX].sum() * distance)
-
 
 class Expansion(NamedTuple):
     """The likelihood's gradient and Hessian at a reference, and the scales there."""
@@ -103,7 +101,7 @@ def row_tables(
     data: Any,
     about: Expansion,
     control_variates: bool,
-    report: Callable[[], object],
+    watch: Watch,
 ) -> RowTables:
     """Go over the data once for the rows' shares, and once for each box."""
     (reference, unit, total, bend), rows = about, _Blocks(data, about.reference.size)
@@ -140,15 +138,19 @@ def row_tables(
 
     radii, ones = RADII.astype(unit.dtype), np.ones(rows.count, np.int32)
     box = Compiled(in_box, radii[0], ones, borrow=True).anywhere
-    shares, lots = _shares_and_lots(box(radii[_TYPICAL_BOX], ones)[0])
+    sizes = box(radii[_TYPICAL_BOX], ones)[0]
+    shares, lots = _shares_and_lots(sizes)
     limits: Any
     if is_traced(shares):
         limits = lax.map(lambda radius: box(radius, shares)[1], radii)
     else:
         limits = np.empty((len(radii), len(unit)), unit.dtype)
+        distance = radii[_TYPICAL_BOX] / 2 if curved else 1
+        rate = float(np.asarray(sizes).sum(dtype=float) * distance)
         for i, radius in enumerate(radii):
+            watch(rate)
             limits[i] = box(radius, shares)[1]
-            report()
+        watch(float(limits[_TYPICAL_BOX].sum() * shares.sum() * distance))
     count = shares.sum(dtype=np.int32)
     terms = total if control_variates else None, bend if curved else None
     lots, shares, limits = owned((lots, shares, limits * count.astype(unit.dtype)))

@@ -58,6 +58,10 @@ def ess(draws: np.ndarray) -> np.ndarray:
     correlations[0] = total / total
     pairs = np.minimum.accumulate(correlations[::2] + correlations[1::2])
     time = 2 * np.maximum(pairs, 0).sum(axis=0) - 1
+    # Half of the first pair that is left out steadies it for antithetic draws.
+    end = np.argmax(pairs <= 0, axis=0)
+    last = correlations[2 * end, np.arange(len(end))]
+    time += np.where(end > 0, np.maximum(last, 0), 0)
     return chains * count / np.maximum(time, 1 / math.log10(chains * count))
 
 

@@ -9,11 +9,12 @@ from pdmpjax.targets.potential import value_and_gradient
 # On all the data: the gradients of the search and warm-up, and those of one draw.
 _WARM_UP_STEPS, _STEPS_PER_DRAW = 8000, 3
 # Subsampling compiles about this much longer.
-_COMPILATION = 6e9
-# Its set-up: passes over the data, and work on each entry of each row's Hessian.
-_PASSES, _PER_HESSIAN_ENTRY = 150, 300
+_COMPILATION = 8e9
+# Its set-up in passes over the data, in all and per coordinate, and the further work
+# on each entry of each row's Hessian.
+_PASSES, _PASSES_PER_COORDINATE, _PER_HESSIAN_ENTRY = 60, 100, 40
 # An iteration: in all, per entry of the Hessian, and in gradients of what is not rows.
-_PER_ITERATION, _ITERATION_PER_ENTRY, _GRADIENTS_OF_REST = 2500, 10, 3
+_PER_ITERATION, _ITERATION_PER_ENTRY, _GRADIENTS_OF_REST = 7000, 20, 3
 _WARM_UP_DRAWS, _ITERATIONS_PER_DIMENSION = 3000, 2
 
 
@@ -37,7 +38,8 @@ class RowCosts(NamedTuple):
             graph_cost(value_and_gradient(function, model.start).graph)
             for function in (model.unfolded, rows.rest)
         )
-        set_up = _PASSES * whole + _PER_HESSIAN_ENTRY * rows.num_rows * size**2
+        passes = _PASSES + _PASSES_PER_COORDINATE * size
+        set_up = passes * whole + _PER_HESSIAN_ENTRY * rows.num_rows * size**2
         iteration = _PER_ITERATION + _ITERATION_PER_ENTRY * size**2
         each = (iteration + _GRADIENTS_OF_REST * rest) * (_WARM_UP_DRAWS + draws)
         budget = _on_all_data(model, draws)

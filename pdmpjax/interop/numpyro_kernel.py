@@ -170,7 +170,7 @@ class NumPyroKernel:
             preconditioner=preconditioner,
             effort=effort,
             may_move_start=position is None,
-            subsample=False,  # Its bounds on the rows would be built anew at each step.
+            subsample=False,  # Each step would build the rows' bounds anew.
         )
         prepared = prepare(design, [0] if seed is None else seed.tolist(), False)
         for doubt in prepared.doubts:

@@ -1,9 +1,13 @@
 """Whether a function is known to be continuous, from a list of operations that are."""
 
+import math
+from collections.abc import Collection
+
 import jax.numpy as jnp
 
 from pdmpjax.program.graph import Graph, Node
 from pdmpjax.program.rewrites.guards import is_positive, value_range
+from pdmpjax.program.rewrites.registry import literal
 
 # Continuous in their real operands wherever they are defined, with a derivative that is
 # their own. An index or a condition can only come from an operation that is not listed.
@@ -30,10 +34,56 @@ _CONTINUOUS = frozenset(
 _POLES = {"div": 1, "pow": 0, "integer_pow": 0, "digamma": 0, "polygamma": 1}
 # Undefined below zero, so the pole can be crossed only by an operand such as `abs(x)`.
 _ONE_SIDED_POLES = frozenset({"log", "rsqrt"})
+# Finite where their operands are, and far from overflow.
+_POLYNOMIAL = frozenset(
+    {"input", "add", "sub", "neg", "mul", "dot_general", "reduce_sum", "gather"}
+    | {"broadcast_in_dim", "concatenate", "reshape", "slice", "squeeze", "transpose"}
+)
 
 
-def may_jump(graph: Graph) -> bool:
-    """Whether any operation on the graph's arguments is not known to be continuous."""
+def may_jump(graph: Graph, walls: Collection[Node] = ()) -> bool:
+    """Whether any operation on the position is not known to be continuous.
+
+    The guards in `walls` are allowed: the caller looks out for those.
+    """
+    finite: set[Node] = set()
+    for node in graph.nodes:
+        polynomial = node.op in _POLYNOMIAL and finite.issuperset(node.inputs)
+        if polynomial or not node.uses_input:
+            finite.add(node)
+    needed = set(graph.outputs)
+    for node in reversed(graph.nodes):
+        if node not in needed or _checks_for_overflow(node, finite):
+            continue
+        if _reads_reals(node) and not _is_continuous(node):
+            return True
+        if node in walls:
+            needed.add(node.inputs[1])
+        elif _selects_finite_values(node, finite):
+            needed.add(node.inputs[2])
+        else:
+            needed.update(node.inputs)
+    return False
+
+
+def _checks_for_overflow(node: Node, finite: Collection[Node]) -> bool:
+    """Whether it is a test that only overflow or underflow could change."""
+    if node.op in ("gt", "ge") and literal(node.inputs[1]) == 0:
+        return is_positive(node.inputs[0])
+    if node.op not in ("is_finite", "eq", "ne") or node.inputs[0] not in finite:
+        return False
+    first, last = node.inputs[0], node.inputs[-1]
+    return first is last or literal(last) in (math.inf, -math.inf)
+
+
+def _selects_finite_values(node: Node, finite: Collection[Node]) -> bool:
+    """`where(isfinite(x), a, b)`, where b serves only for data that are not finite."""
+    if node.op != "select_n" or node.inputs[0].op != "is_finite":
+        return False
+    return node.inputs[0].inputs[0] in finite
+
+
+def _body_may_jump(graph: Graph) -> bool:
     return not all(map(_is_continuous, filter(_reads_reals, graph.nodes)))
 
 
@@ -52,6 +102,8 @@ def _is_continuous(node: Node) -> bool:
         return True
     if node.op == "pow" and value_range(node.inputs[1])[0] > 0:
         return True
+    if node.op == "sign":
+        return is_positive(node.inputs[0])
     if node.op in _POLES:
         operand = node.inputs[_POLES[node.op]]
         fixed = not operand.uses_input and node.op != "pow"
@@ -61,4 +113,4 @@ def _is_continuous(node: Node) -> bool:
         return is_positive(operand) or value_range(operand)[0] < 0
     if node.op in ("solve", "triangular_solve"):
         return not node.inputs[0].uses_input or node.inputs[0].op == "cholesky"
-    return node.op in _CONTINUOUS and not any(map(may_jump, node.graphs))
+    return node.op in _CONTINUOUS and not any(map(_body_may_jump, node.graphs))

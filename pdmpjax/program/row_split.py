@@ -10,10 +10,16 @@ from jax import Array
 from pdmpjax.errors import NoRowsError
 from pdmpjax.program.affine import is_affine_step
 from pdmpjax.program.compiled import run_compiled
+from pdmpjax.program.continuity import may_jump
 from pdmpjax.program.graph import Node, ancestors, evaluate_from
 from pdmpjax.program.ownership import owned
 from pdmpjax.program.program import Program
 from pdmpjax.program.row_sums import RowSums, refusal, sums_by_length
+
+_ADDING = frozenset(
+    {"add", "sub", "neg", "reduce_sum", "guard"}
+    | {"broadcast_in_dim", "reshape", "squeeze"}
+)
 
 
 class Rows(NamedTuple):
@@ -21,11 +27,13 @@ class Rows(NamedTuple):
 
     Attributes:
         data: a pytree of arrays with the rows on axis 0.
+        may_jump: False if any jump is known to be a wall at which `rest` ends.
     """
 
     rest: Callable[[Array], Array]
     term: Callable[[Array, Any], Array]
     data: Any
+    may_jump: bool = True
 
     @property
     def num_rows(self) -> int:
@@ -64,7 +72,19 @@ def split_by_rows(program: Program) -> Rows:
         # The output is affine in the sums, so its slope in them weighs each row.
         return jax.jvp(lambda s: evaluate([output], x, s)[0], [zeros()], [totals])[1]
 
-    return Rows(lambda x: evaluate([output], x, zeros())[0], term, data)
+    jumps = may_jump(program.graph, _added_guards(output, sums))
+    return Rows(lambda x: evaluate([output], x, zeros())[0], term, data, jumps)
+
+
+def _added_guards(output: Node, sums: Sequence[Node]) -> set[Node]:
+    """The support checks that are added to the output outside the rows."""
+    terms, pending = set(), [output]
+    while pending:
+        node = pending.pop()
+        if node.op in _ADDING and node not in sums and node not in terms:
+            terms.add(node)
+            pending += node.inputs[1:2] if node.op == "guard" else node.inputs
+    return {node for node in terms if node.op == "guard"}
 
 
 def _longest_sums(nodes: Sequence[Node]) -> tuple[int, list[Node]]:

@@ -16,6 +16,7 @@ from pdmpjax.bounds.rows import (
     Expansion,
     RowGradient,
     RowTables,
+    Watch,
     expansion,
     row_tables,
 )
@@ -70,9 +71,9 @@ class SubsampledZigZag(Sampler):
         return self.batch_size / model.rows.num_rows
 
     def prepared_for(
-        self, model: Model, frame: Affine, report: Callable[[], object] = lambda: None
+        self, model: Model, frame: Affine, watch: Watch = lambda rate: None
     ) -> "SubsampledZigZag":
-        """The sampler with its bounds. It calls `report` after each pass."""
+        """The sampler with its bounds."""
         rows, given = required_rows(model), self.reference
         if given is not None:
             given = flatten_like(given, model.layout, "reference", model.start.dtype)
@@ -90,17 +91,12 @@ class SubsampledZigZag(Sampler):
             return found, jnp.asarray(plain and _grows_without_limit(model))
 
         about, unbounded = run_compiled(expanded, frame)
-        report()
+        watch(0.0)
         gradient = _parts(model, frame)[1]
-        found = row_tables(gradient, rows.data, about, self.control_variates, report)
+        found = row_tables(gradient, rows.data, about, self.control_variates, watch)
         if not is_traced(found):
             _require_usable(found, unbounded)
         return replace(self, _tables=found)
-
-    def excess_rate(self) -> float:
-        """About how many proposals per unit of time the rows' bounds will add."""
-        assert self._tables is not None
-        return self._tables.typical_rate()
 
     def process(self, potential: Potential) -> Process:
         model, tables = potential.model, self._tables

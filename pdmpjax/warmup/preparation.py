@@ -57,8 +57,8 @@ def prepare(
         doubts.append(
             "Warm-up did not settle: the chains kept finding new scales or mixed too "
             "slowly. The posterior may be improper or unbounded, or have heavy tails "
-            "or a funnel. Check the priors, reparameterise, or lengthen warm-up with "
-            "warmup=4."
+            "or a funnel. Check the priors, reparameterise (sample the logarithm of a "
+            "positive parameter, say), or lengthen warm-up with warmup=4."
         )
     runner, warm = Runner(trial.chains, checker, progress), trial.warm
     return Prepared(

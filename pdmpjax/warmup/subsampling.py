@@ -10,7 +10,6 @@ from pdmpjax.engines.base import Engine
 from pdmpjax.engines.row_costs import RowCosts, may_gain
 from pdmpjax.errors import NoRowsError
 from pdmpjax.preconditioners import Frame, Preconditioner
-from pdmpjax.samplers import SubsampledZigZag
 from pdmpjax.samplers.subsampled import required_rows
 from pdmpjax.targets.row_evaluator import RowEvaluator
 from pdmpjax.warmup import gaussian_fit
@@ -48,7 +47,7 @@ def costs_if_worthwhile(design: Design) -> RowCosts | None:
         costs = RowCosts.of(model, design.expected_draws)
     except NoRowsError as error:
         raise UnfitError(str(error)) from None
-    if model.may_jump:
+    if model.rows.may_jump:
         raise UnfitError("the code leaves room for a jump, which a few rows could miss")
     if costs.fewest_iterations > costs.most_iterations:
         raise UnfitError("the set-up for subsampling would cost more than it saves")
@@ -97,15 +96,16 @@ class RowTrials(Trials):
         return frames
 
     def _engine(self, design: Design, name: str, frame: Preconditioner) -> Engine:
+        def watch(rate: float) -> None:
+            self._report()
+            self._require_cheap(rate)
+
         try:
-            engine = engine_for(design, name, frame, report=self._report)
+            return engine_for(design, name, frame, watch=watch)
         except ValueError as error:
             if self._costs is None:
                 raise
             raise UnfitError("a row's gradient has no finite bound") from error
-        assert isinstance(engine.sampler, SubsampledZigZag)
-        self._require_cheap(engine.sampler.excess_rate())
-        return engine
 
     def _require_cheap(self, iterations_per_draw: float) -> None:
         costs = self._costs

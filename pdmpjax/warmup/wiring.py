@@ -1,10 +1,9 @@
 """Builds the engine and the chains that a design asks for."""
 
-from collections.abc import Callable
-
 import jax
 import numpy as np
 
+from pdmpjax.bounds.rows import Watch
 from pdmpjax.driver.chains import Chains
 from pdmpjax.engines.adjusted.engine import AdjustedEngine
 from pdmpjax.engines.base import Engine, Tuning
@@ -19,17 +18,17 @@ def engine_for(
     name: str,
     frame: Preconditioner,
     bound: Bound | None = None,
-    report: Callable[[], object] | None = None,
+    watch: Watch | None = None,
 ) -> Engine:
     """The engine of this name. A sampler may set itself up for this one frame.
 
-    A subsampled one does `report` after each pass over the data.
+    Only a subsampled one takes a `watch`.
     """
     model, request = design.model, design.request
     if name == "adjusted":
         return AdjustedEngine(model, steers_in_float32=design.steers_in_float32)
     typed = jax.tree.map(lambda x: np.asarray(x, model.start.dtype), frame)
-    options = {"report": report} if report and design.subsamples else {}
+    options = {"watch": watch} if watch else {}
     sampler = request.sampler.prepared_for(model, typed, **options)
     # The host checks the draws themselves, which is more thorough.
     return ThinningEngine(

@@ -7,6 +7,7 @@ sum of `(x + k)^-s` over k >= 0, which falls and is convex in x.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special
@@ -16,6 +17,7 @@ from pdmpjax.enclosure.curvature import hull
 from pdmpjax.enclosure.registry import Context, rule
 from pdmpjax.enclosure.values import Taylor, as_taylor, only_where, value_range, varies
 from pdmpjax.program.composites.special import BERNOULLI
+from pdmpjax.program.rewrites.registry import literal
 
 
 def trigamma(x: Array) -> Array:
@@ -26,6 +28,10 @@ def trigamma(x: Array) -> Array:
         series = (series + number) * inverse * inverse
     head = sum(1 / jnp.square(x + k) for k in range(shift))
     return head + inverse * (1 + inverse / 2 + series)
+
+
+def _tetragamma(x: Array) -> Array:
+    return jax.jvp(trigamma, (x,), (jnp.ones_like(x),))[1]
 
 
 def _zeta_above(s: Any, x: Array) -> Array:
@@ -88,6 +94,8 @@ def _polygamma(context: Context, order: Any, x: Any) -> Taylor:
     if varies(order):
         context.refuse("for an order that depends on the position")
     u = as_taylor(x, context.horizon)
+    if literal(context.node.inputs[0]) == 1:  # As in every Hessian of `lgamma`.
+        return _expand(u, context.horizon, trigamma(u.c0), _tetragamma(u.c0), 4, 6)
     value, slope = lax.polygamma(order, u.c0), lax.polygamma(order + 1, u.c0)
     factor = (2 * (order % 2) - 1) * jnp.exp(lax.lgamma(order + 3))
     return _expand(u, context.horizon, value, slope, order + 3, factor)

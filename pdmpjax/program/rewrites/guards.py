@@ -29,7 +29,7 @@ _REARRANGEMENTS = frozenset(
 _ARITHMETIC = frozenset({"add", "sub", "mul", "div", "max", "min"})
 _POSITIVE = frozenset({"exp", "softplus", "logistic", "ndtr", "cosh"})
 _KEEP_POSITIVE = (_REARRANGEMENTS | _ARITHMETIC) - {"sub"} | frozenset(
-    {"sqrt", "rsqrt", "square", "integer_pow", "reduce_sum", "concatenate"}
+    {"sqrt", "rsqrt", "square", "integer_pow", "reduce_sum", "concatenate", "sign"}
 )
 _DEPTH = 8
 
