@@ -19,7 +19,7 @@ from pdmpjax.enclosure import Taylor, enclose_program
 from pdmpjax.enclosure.values import value_range
 from pdmpjax.program import REWRITES, Program, trace
 from pdmpjax.program.compiled import Compiled
-from pdmpjax.program.ownership import owned
+from pdmpjax.program.ownership import adopted, owned
 
 # The boxes' half-widths, in about posterior standard deviations.
 RADII = np.array([2, 3, 4, 6, 10, 16, 32, 2**7, 2**10, 2**14, 2**20], "f")
@@ -130,31 +130,39 @@ def row_tables(
         def one(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
             begin, (block, weights) = rows.block(i, (data, shares))
             limits = jax.vmap(limit, (0, None))(block, radius)
-            sizes = lax.dynamic_update_slice(found[0], limits @ unit, (begin,))
+            size = jnp.sum(limits * unit, axis=1).astype(np.float32)
+            sizes = lax.dynamic_update_slice(found[0], size, (begin,))
             return sizes, jnp.maximum(found[1], jnp.max(limits / weights[:, None], 0))
 
-        empty = jnp.zeros(rows.count, unit.dtype), jnp.zeros_like(unit)
+        empty = jnp.zeros(rows.count, np.float32), jnp.zeros_like(unit)
         return lax.fori_loop(0, rows.num_blocks, one, empty)
 
-    radii, ones = RADII.astype(unit.dtype), np.ones(rows.count, np.int32)
-    box = Compiled(in_box, radii[0], ones, borrow=True).anywhere
-    sizes = box(radii[_TYPICAL_BOX], ones)[0]
-    shares, lots = _shares_and_lots(sizes)
+    radii = RADII.astype(unit.dtype)
+    per_row = jax.ShapeDtypeStruct((rows.count,), np.int32)
+    box = Compiled(in_box, radii[0], per_row, borrow=True).anywhere
+    sizes = box(radii[_TYPICAL_BOX], np.ones(rows.count, np.int32))[0]
     limits: Any
-    if is_traced(shares):
+    if is_traced(sizes):
+        shares = _shares(sizes, jnp)
+        count, numbers = shares.sum(), jnp.arange(rows.count, dtype=np.int32)
+        lots = jnp.repeat(numbers, shares, total_repeat_length=4 * rows.count)
         limits = lax.map(lambda radius: box(radius, shares)[1], radii)
     else:
-        limits = np.empty((len(radii), len(unit)), unit.dtype)
         distance = radii[_TYPICAL_BOX] / 2 if curved else 1
         rate = float(np.asarray(sizes).sum(dtype=float) * distance)
+        watch(rate)
+        sizes = _shares(np.asarray(sizes), np)
+        count, shares, lots = sizes.sum(), adopted(sizes), adopted(_lots(sizes))
+        limits = np.empty((len(radii), len(unit)), unit.dtype)
         for i, radius in enumerate(radii):
-            watch(rate)
             limits[i] = box(radius, shares)[1]
-        watch(float(limits[_TYPICAL_BOX].sum() * shares.sum() * distance))
-    count = shares.sum(dtype=np.int32)
+            watch(rate)
+        watch(float(limits[_TYPICAL_BOX].sum() * count * distance))
     terms = total if control_variates else None, bend if curved else None
-    lots, shares, limits = owned((lots, shares, limits * count.astype(unit.dtype)))
-    return RowTables(reference, unit, *terms, lots, shares, count, limits)
+    limits = owned(limits * count.astype(unit.dtype))
+    return RowTables(
+        reference, unit, *terms, lots, shares, count.astype(np.int32), limits
+    )
 
 
 def _derivatives(
@@ -164,18 +172,19 @@ def _derivatives(
     return gradient, trace(jax.jacfwd(gradient), reference, row, rewrites=REWRITES)
 
 
-def _shares_and_lots(sizes: Any) -> tuple[Any, Any]:
+def _shares(sizes: Any, xp: Any) -> Any:
     """Whole shares keep each row's chance exact, and none of them is zero."""
-    xp: Any = jnp if is_traced(sizes) else np
     sizes = xp.where(xp.isfinite(sizes), sizes, 0)
-    mean = xp.mean(sizes)
-    shares = xp.floor(2 * (sizes / xp.where(mean > 0, mean, 1))).astype(np.int32) + 1
-    numbers, room = xp.arange(len(sizes), dtype=np.int32), 4 * len(sizes)
-    if xp is jnp:
-        return shares, jnp.repeat(numbers, shares, total_repeat_length=room)
+    mean = xp.mean(sizes, dtype=float).astype(sizes.dtype)
+    return (2 * (sizes / xp.where(mean > 0, mean, 1))).astype(np.int32) + 1
+
+
+def _lots(shares: np.ndarray) -> np.ndarray:
+    """Each row's number, as often as it has shares, with no temporary of that size."""
     # A length that the values do not affect lets other data reuse the compiled loop.
-    lots = np.repeat(numbers, shares)
-    return shares, np.pad(lots, (0, max(0, 3 * len(sizes) - len(lots))))
+    lots = np.zeros(max(3 * len(shares), shares.sum()), np.int32)
+    lots[np.cumsum(shares[:-1], dtype=np.int32)] = 1
+    return np.cumsum(lots, out=lots, dtype=np.int32)
 
 
 class _Blocks:

@@ -78,11 +78,16 @@ class SubsampledZigZag(Sampler):
         if given is not None:
             given = flatten_like(given, model.layout, "reference", model.start.dtype)
 
+        def reference(frame: Affine) -> Array:
+            if given is not None:
+                return frame.inverse(given)
+            if frame.centre is None:
+                return frame.inverse(find_mode(model.potential, model.start))
+            # A solve here would keep the whole pass from compiling as one function.
+            return jnp.zeros_like(model.start)
+
         def expanded(frame: Affine) -> tuple[Expansion, Array]:
-            x = frame.centre if given is None else given
-            y = frame.inverse(
-                find_mode(model.potential, model.start) if x is None else x
-            )
+            y = reference(frame)
             prior, row_gradient = _parts(model, frame)
             found = expansion(
                 row_gradient, rows.data, y, jnp.diag(jax.jacfwd(prior)(y))
