@@ -9,6 +9,7 @@ import pytest
 
 import pdmpjax as pdmp
 from pdmpjax.driver import chains
+from pdmpjax.engines import choice
 from pdmpjax.engines.thinning import loop
 from pdmpjax.engines.thinning.engine import ThinningEngine
 from pdmpjax.program import REWRITES
@@ -48,7 +49,14 @@ def test_where_the_graph_tells_no_thinning_is_built(target, init, reason, monkey
     assert re.search(reason, str(result.tuning))
 
 
+def test_a_density_far_from_normal_spares_thinnings_warm_up(monkeypatch):
+    monkeypatch.delattr(ThinningEngine, "loop")
+    result = pdmp.sample(funnel, np.zeros(4), key=0, num_draws=10)
+    assert "adjusted, because the density is too far from normal" in str(result.tuning)
+
+
 def test_counts_decide_the_rest_and_the_clock_nothing(monkeypatch):
+    monkeypatch.setattr(choice, "with_misfit", lambda verdict, misfit: verdict)
     result = pdmp.sample(funnel, np.zeros(4), key=0)
     assert "adjusted, because by warm-up's counts" in str(result.tuning)
     monkeypatch.setattr(chains, "_ROUND_SECONDS", 1e-9)
