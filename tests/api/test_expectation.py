@@ -32,6 +32,7 @@ def test_gaussian_gradient_under_jit_and_vmap():
     assert_unbiased(gradients["scale"], 5 + 6 * 0.25, 0.3)
 
 
+@pytest.mark.slow
 def test_gamma_derivatives_of_first_and_second_order():
     def mean_log(shape, key):
         logdensity = lambda x, a: a * x - jnp.exp(x)  # noqa: E731
@@ -43,6 +44,7 @@ def test_gamma_derivatives_of_first_and_second_order():
     assert_unbiased(second, special.polygamma(2, 3), 0.03)
 
 
+@pytest.mark.slow
 def test_carried_chains_skip_warm_up():
     def mean(params, init, key):
         f = lambda x, _: {"x": x}  # noqa: E731
@@ -56,6 +58,7 @@ def test_carried_chains_skip_warm_up():
     assert_unbiased((np.array(values) - moved["mean"]) / params["scale"], 0.0, 0.05)
 
 
+@pytest.mark.slow
 def test_a_failure_is_an_error_or_nan():
     def value(sign):
         return pdmp.expectation(

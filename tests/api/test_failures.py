@@ -50,6 +50,7 @@ FAILURES = {
 
 
 @pytest.mark.parametrize("case", FAILURES)
+@pytest.mark.one_in(3)
 def test_failure_is_named(case):
     target, init, message = FAILURES[case]
     # The test configuration turns the warning into an exception.
@@ -62,6 +63,7 @@ def test_failure_is_named(case):
 # The adjusted engine samples walls, jumps and wrong gradients, but not these.
 @pytest.mark.parametrize("engine", ["auto", "adjusted"])
 @pytest.mark.parametrize("case", list(FAILURES)[7:-1])
+@pytest.mark.one_in(3)
 def test_no_engine_hides_a_density_that_cannot_be_sampled(case, engine):
     target, init, message = FAILURES[case]
     may_warn = case in ("overflow", "unbounded density")
@@ -72,6 +74,7 @@ def test_no_engine_hides_a_density_that_cannot_be_sampled(case, engine):
 
 
 @pytest.mark.parametrize("key", [1, 2, 3, 4])
+@pytest.mark.one_in(4)
 def test_a_flat_ridge_is_named_however_warm_up_meets_it(key):
     with pytest.raises((pdmp.SamplingError, pdmp.SamplingWarning), match=IMPROPER):
         pdmp.sample(*FAILURES["unidentified"][:2], key=key)
@@ -113,6 +116,7 @@ def test_a_low_ess():
 
 
 @pytest.mark.parametrize("case", UNCOVERED)
+@pytest.mark.one_in(3)
 def test_an_uncovered_operation_is_estimated_with_one_warning(case):
     target, culprit = UNCOVERED[case]
     lines, first = inspect.getsourcelines(culprit)

@@ -35,6 +35,7 @@ def clean():
     [[1, 2], [1.0, np.float32(2)], np.array([1, 2]), pd.Series([1.0, 2.0]), [[1], [2]]],
     ids=["ints", "list", "numpy", "pandas", "nested list"],
 )
+@pytest.mark.one_in(2)
 def test_arrays_as_people_give_them(init, clean):
     np.testing.assert_allclose(draws(init=init), clean, atol=1e-9)
 

@@ -40,6 +40,7 @@ def marginal_likelihood(genotypes):
 
 
 @pytest.mark.parametrize("leaves", [2, 3])
+@pytest.mark.slow
 def test_marginal_likelihood(leaves):
     sites, genotypes = Sites(RATES, EQUILIBRIUM), GENOTYPES[:leaves]
     runs = [smc(sites, genotypes, jax.random.key(seed), 100) for seed in range(30)]

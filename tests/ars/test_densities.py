@@ -73,6 +73,7 @@ def check_family(name, way):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.one_in(9)
 def test_the_papers_densities(name, way):
     family, found = check_family(name, way)
     x = jnp.linspace(*WINDOWS[name], 5001)[1:]
@@ -83,11 +84,13 @@ def test_the_papers_densities(name, way):
 
 @pytest.mark.parametrize("way", WAYS)
 @pytest.mark.parametrize("name", [slow("GIG"), "Makeham", slow("polynomial-normal")])
+@pytest.mark.slow
 def test_the_papers_densities_in_float32(name, way, float32):
     check_family(name, way)
 
 
 @pytest.mark.parametrize("name", [n if n in QUICK else slow(n) for n in PLAIN])
+@pytest.mark.one_in(3)
 def test_plain_densities(name):
     logdensity, window, domain = PLAIN[name]
     check(logdensity, logdensity, window, **domain)

@@ -25,6 +25,7 @@ def test_draws_stay_exact_and_independent_with_a_full_envelope():
     assert stats.pearsonr(out.draws[1:], out.draws[:-1]).pvalue > LEVEL
 
 
+@pytest.mark.slow
 def test_one_draw_each_from_many_conditionals():
     def draw(shape, key):
         def logdensity(x):

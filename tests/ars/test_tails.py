@@ -85,6 +85,7 @@ QUICK = ("polynomial", "exponential", "logistic", "select", "scan", "gig", "reci
     "name",
     [n if n in QUICK else pytest.param(n, marks=pytest.mark.slow) for n in CASES],
 )
+@pytest.mark.one_in(3)
 def test_ranges_hold_and_prove_the_tails(name):
     f, positive = CASES[name], name in POSITIVE
     program = trace(f, 0.0, rewrites=REWRITES)

@@ -79,6 +79,7 @@ def assert_law(path):
 
 
 @pytest.mark.parametrize("name", BOUNDS)
+@pytest.mark.one_in(3)
 def test_every_bound_gives_the_exact_law(name):
     path = waits(BOUNDS[name])
     assert_law(path)

@@ -54,6 +54,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("term", CASES, ids=lambda term: type(term).__name__)
+@pytest.mark.one_in(2)
 def test_a_term_has_its_density_and_covers_its_rates(term):
     rng = np.random.default_rng(1)
     xs, vs = rng.uniform(0.5, 2, (200, 4)), rng.uniform(-1, 1, (200, 4))

@@ -55,6 +55,7 @@ def correlated(x):
         (pdmp.CoordinateSampler(), b.DominatedHessian(3.0), [3.0, 2.0]),
     ],
 )
+@pytest.mark.one_in(4)
 def test_bounds_hold_under_a_preconditioner(sampler, bound, scale):
     path = pdmp.simulate(
         correlated, np.zeros(2), 0, sampler, 100_000, bound, preconditioner=scale

@@ -76,11 +76,13 @@ def test_vmap(engine, on_threads):
     assert_right(result.extend(100).draws, on_threads)
 
 
+@pytest.mark.one_in(2)
 def test_four_devices(engine, tmp_path, on_threads):
     succeed(launch(4, engine, tmp_path))
     assert_right(np.load(tmp_path / "0.npy"), on_threads)
 
 
+@pytest.mark.one_in(2)
 def test_two_processes(engine, tmp_path, on_threads):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

@@ -23,6 +23,7 @@ HARDEST = [
 
 
 @pytest.mark.parametrize("name", [*DENSITIES, *HARDEST])
+@pytest.mark.one_in(2)
 def test_is_certified(name):
     assert_certified(LIBRARIES[name])
 

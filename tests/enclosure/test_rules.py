@@ -32,11 +32,13 @@ SAMPLE = Case(
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.one_in(4)
 def test_holds_along_curves(name):
     assert_encloses(CASES[name], [curve])
 
 
 @pytest.mark.parametrize("path", [line, ellipse, box])
+@pytest.mark.one_in(3)
 def test_sample_holds_along_other_paths(path):
     assert_encloses(SAMPLE, [path])
 

@@ -76,6 +76,7 @@ LEFT = {
 
 
 @pytest.mark.parametrize("name", JOINED | LEFT)
+@pytest.mark.one_in(3)
 def test_joining_changes_no_value_or_derivative(name):
     logdensity = (JOINED | LEFT)[name]
     potential = as_model(logdensity, np.zeros(3)).potential

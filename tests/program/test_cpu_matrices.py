@@ -20,6 +20,7 @@ def assert_same_without_lapack(function, *args):
 
 
 @pytest.mark.parametrize("flags", list(itertools.product([False, True], repeat=4)))
+@pytest.mark.one_in(3)
 def test_triangular_solve(flags):
     names = "left_side", "lower", "transpose_a", "unit_diagonal"
     solve = partial(lax.linalg.triangular_solve, **dict(zip(names, flags, strict=True)))

@@ -10,6 +10,7 @@ from tests.statistics import assert_mean, assert_moments, assert_same_moments
 
 
 @pytest.mark.parametrize("sampler", GLOBAL, ids=name)
+@pytest.mark.one_in(3)
 def test_walls_under_a_dense_preconditioner(sampler):
     covariance = np.array([[1.0, 0.8], [0.8, 1.0]])
     precision = np.linalg.inv(covariance)
@@ -57,6 +58,7 @@ def test_limits_as_pytrees_with_the_mode_on_a_wall():
     ],
     ids=["gamma", "weak pole", "generalised inverse Gaussian"],
 )
+@pytest.mark.one_in(3)
 def test_poles_need_no_declaration(logdensity, law, sampler):
     result = pdmp.sample(logdensity, 6.0, key=0, sampler=sampler, num_draws=5000)
     assert result.stats.certified

@@ -56,12 +56,14 @@ def test_banana_through_sample(sampler):
 
 
 @pytest.mark.parametrize("sampler", GLOBAL + VARIANTS, ids=name)
+@pytest.mark.one_in(3)
 def test_skewed_target(sampler):
     draws = long_run(log_gamma, 3, sampler)
     assert_moments(draws, special.digamma(2), special.polygamma(1, 2))
 
 
 @pytest.mark.parametrize("size", [1, 2, 20])
+@pytest.mark.one_in(3)
 def test_forward_event_chain_in_any_dimension(size):
     draws = long_run(normal, size, pdmp.ForwardEventChain())
     assert_moments(draws, 0.0, 1.0)

@@ -60,6 +60,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.one_in(7)
 def test_subsampling_matches_the_full_data_posterior(case):
     likelihood, options, sampler = CASES[case]
     target = pdmp.DataTarget(

@@ -79,6 +79,7 @@ def test_a_default_start_that_gives_nan_is_moved():
 
 
 @pytest.mark.parametrize("start", [(-3.0, 5.0), (9.0, 20.0), (1.0, 0.05)])
+@pytest.mark.one_in(3)
 def test_the_search_stays_on_the_side_of_init(start):
     y = np.array([1.2, 0.4, 2.2, 1.9, 0.7, 1.4, 0.1, 1.1])
 

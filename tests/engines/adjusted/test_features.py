@@ -67,6 +67,7 @@ def test_stop_rules():
         ("thinning", "low-rank", "low-rank"),
     ],
 )
+@pytest.mark.one_in(2)
 def test_each_preconditioner(engine, kind, words):
     root = np.eye(6) + 0.5
 
@@ -107,6 +108,7 @@ def test_a_kernel_names_a_position_outside_the_support():
         kernel.step(0, kernel.init(1.0, 0)._replace(position=-1.0))
 
 
+@pytest.mark.slow
 def test_expectation_takes_what_thinning_cannot_prove():
     def second(mean, key):
         logdensity = lambda x, m: normal(x - m) + jnp.where(x > 0, 1.0, 0)  # noqa: E731
@@ -120,6 +122,7 @@ def test_expectation_takes_what_thinning_cannot_prove():
     assert np.all((np.abs(found.mean(axis=1) - expected) < errors) & (errors < 0.03))
 
 
+@pytest.mark.slow
 def test_expectation_with_no_reverse_derivative():
     logdensity = lambda x, _: UNCOVERED["while"][0](x)  # noqa: E731
     value, chains = pdmp.expectation(

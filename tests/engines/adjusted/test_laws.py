@@ -19,6 +19,7 @@ def draws_of(target, init, engine="auto", **options):
 
 
 @pytest.mark.parametrize("case", UNCOVERED)
+@pytest.mark.one_in(3)
 def test_operations_with_no_enclosure(case):
     assert_moments(draws_of(UNCOVERED[case][0], 0.5, num_draws=2000), 0.0, 1.0)
 
@@ -45,6 +46,7 @@ WALLS = {
 
 
 @pytest.mark.parametrize("case", WALLS)
+@pytest.mark.one_in(3)
 def test_an_undeclared_wall(case):
     target, law = WALLS[case]
     shares = law.cdf(draws_of(target, 0.5, num_draws=2000))

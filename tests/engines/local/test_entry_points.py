@@ -29,6 +29,7 @@ def test_pauses_do_not_change_the_draws(tmp_path):
     assert stopped.extend(5).draws.shape[1] == stopped.draws.shape[1] + 5
 
 
+@pytest.mark.slow
 def test_stop_on_ess_with_chains_under_vmap():
     stop = pdmp.Stop(ess=1500)
     result = pdmp.sample(
@@ -49,6 +50,7 @@ def test_observers_follow_every_event():
 
 
 @pytest.mark.parametrize("sampler", [None, pdmp.LocalBouncyParticle(5)])
+@pytest.mark.one_in(2)
 def test_paths_under_jit_and_vmap(sampler):
     def simulate(key, centre):
         sites = pdmp.Factor(
@@ -107,6 +109,7 @@ def test_lowers_for_cuda_with_no_host_call():
 @pytest.mark.parametrize(
     "sampler", [None, pdmp.LocalBouncyParticle(), pdmp.LocalBouncyParticle("factors")]
 )
+@pytest.mark.one_in(3)
 def test_a_hub_takes_linear_memory_and_renews_few_clocks(sampler):
     size = 5000
     subject = Subject(graphs.field(graphs.star(size))[0], np.zeros(size), sampler, None)

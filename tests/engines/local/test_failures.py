@@ -81,6 +81,7 @@ def test_a_dense_preconditioner_is_refused():
         (lambda x: jnp.sqrt(x[0]) - x[0], "wall|collapsed"),
     ],
 )
+@pytest.mark.one_in(3)
 def test_a_run_that_cannot_go_on_says_so(logdensity, message):
     with pytest.raises(pdmp.SamplingError, match=message):
         pdmp.simulate(sites(logdensity), np.ones(20), 0, num_events=2000)

@@ -32,6 +32,7 @@ def draws_of(target, init, sampler=None, num_draws=1500, **options):
 
 @pytest.mark.parametrize("sampler", SAMPLERS)
 @pytest.mark.parametrize("graph", GRAPHS)
+@pytest.mark.one_in(4)
 def test_sparse_gaussian(graph, sampler):
     model = graphs.gaussian(GRAPHS[graph])
     draws = draws_of(model.target, 0 * model.mean, SAMPLERS[sampler])
@@ -47,6 +48,7 @@ def test_sparse_gaussian(graph, sampler):
     ],
     ids=["zigzag", "labels", "factors"],
 )
+@pytest.mark.one_in(3)
 def test_irregular_graph_with_repeated_indices(sampler, size):
     model = graphs.gaussian(graphs.irregular(size))
     graphs.assert_gaussian(draws_of(model.target, 0 * model.mean, sampler), model)
