@@ -18,6 +18,8 @@ from pdmpjax.targets.model import Model
 # A difference this small is accepted unexamined: in nats for the value, and as a share
 # of its usual size for a derivative. Monte Carlo error is far larger.
 _NEGLIGIBLE = {np.dtype(np.float32): 1e-3, np.dtype(np.float64): 1e-6}
+# JAX 0.10's `betaln` and its derivative are themselves good to only about 1e-6.
+_LEAST_NEGLIGIBLE_SLOPE = 1e-4
 # A larger one must be this many times what rounding was seen to do.
 _MARGIN = 16
 _NUDGES, _ROUNDINGS = 6, 8
@@ -71,7 +73,7 @@ class Validator:
 
     def _negligible(self, results: np.ndarray) -> np.ndarray:
         sizes = np.abs(results) + _typical_sizes(results)
-        allowed = _NEGLIGIBLE[self._dtype] * sizes
+        allowed = max(_NEGLIGIBLE[self._dtype], _LEAST_NEGLIGIBLE_SLOPE) * sizes
         rounding = 4 * _MARGIN * np.finfo(self._dtype).eps * sizes[:, 0]
         allowed[:, 0] = _NEGLIGIBLE[self._dtype] + rounding
         return allowed

@@ -79,6 +79,12 @@ HARMLESS = {
         lambda x: jnp.sum(stats.norm.logpdf(ROWS, x[0], jnp.exp(x[1]))),
         np.array([1000, 0]) + SPREAD / 150,
     ),
+    "a library's approximation": (
+        lambda x: jnp.sum(
+            special.betaln(jnp.exp(x[0]), np.arange(1.0, 30)) + 10.6 * x[0]
+        ),
+        1.5 + SPREAD / 30,
+    ),
     "a probability in the tail": (
         lambda x: jnp.sum(jnp.log(1 - special.ndtr(x))),
         4.5 + SPREAD / 2,

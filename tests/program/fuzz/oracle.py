@@ -37,7 +37,11 @@ class Outcome(NamedTuple):
 
 
 def quickly(function, *args):
-    return compile_quickly(jax.jit(function).lower(*args))(*args)
+    jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(*args)
+    leaves = jax.tree.leaves(args)
+    specs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in jaxpr.in_avals]
+    found = compile_quickly(jaxpr, specs)(*leaves)
+    return jax.tree.unflatten(jax.tree.structure(shapes), found)
 
 
 def _lines(terms, rng):
