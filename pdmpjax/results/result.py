@@ -202,7 +202,9 @@ def reported(runner: Runner, record: Record, reopen: Reopen | None = None) -> Re
     result, run = Result(record, runner, reopen), record.collection
     reporting.warn_of_violations(result.stats)
     if run.num_draws.any():
-        for doubt in runner.chains.engine.warnings(record.tuning, run.counts):
+        for doubt in runner.chains.engine.warnings(
+            record.tuning, run.counts, run.draws
+        ):
             reporting.warn(doubt)
     if record.finished:
         target = runner.chains.engine.model.target

@@ -41,6 +41,8 @@ _LEAST_EARLY_SPACING = 5
 _STEADY_STEP = 1.6
 # Fewer stalls than these, or than this share of the transitions, are accidents.
 _FEW_STALLS, _STALLED_SHARE = 2, 2e-4
+# So many draws per chain show where the bulk of the posterior is.
+_ENOUGH_DRAWS = 100
 
 
 @dataclass(frozen=True)
@@ -102,14 +104,17 @@ class AdjustedEngine:
         spacing = xp.minimum(xp.maximum(spacing, least), most * step)
         return tuning_for(tuning.frame, step, spacing, longest), close & steady
 
-    def warnings(self, tuning: Tuning, counts: Mapping[str, Any]) -> list[str]:
+    def warnings(
+        self, tuning: Tuning, counts: Mapping[str, Any], draws: Any = None
+    ) -> list[str]:
         stalls, transitions = (np.sum(counts[n]) for n in ("stalls", "transitions"))
         found = []
         if stalls > max(_FEW_STALLS, _STALLED_SHARE * transitions):
-            place = np.sum(counts["stall_offsets"], axis=0) / stalls
+            offsets = np.sum(counts["stall_offsets"], axis=0) / stalls
+            place = self._whereabouts(tuning.frame, offsets, draws)
             found.append(
                 f"The chains stalled in {stalls} of {transitions} transitions, "
-                f"{self._whereabouts(tuning.frame, place)}. Trajectories were rejected "
+                f"{place}. Trajectories were rejected "
                 "there again and again, even at a 16th of the step. As with "
                 "divergences in NUTS, the draws may miss part of that region, such as "
                 "the neck of a funnel or a pole where the density is unbounded. "
@@ -125,12 +130,18 @@ class AdjustedEngine:
             )
         return found
 
-    def _whereabouts(self, frame: Preconditioner, offsets: np.ndarray) -> str:
+    def _whereabouts(self, frame: Preconditioner, offsets: Any, draws: Any) -> str:
         """A place, by the coordinates in which it lies furthest from the centre."""
+        place = frame.centre + offsets
         distances = np.abs(offsets) / frame.marginal_scales()
+        if draws is not None and draws.shape[1] >= _ENOUGH_DRAWS:
+            # A preconditioner that was fitted in a neck is far narrower than the draws.
+            some = draws[:, :: draws.shape[1] // _ENOUGH_DRAWS]
+            spread = np.maximum(some.std(axis=(0, 1)), frame.marginal_scales())
+            distances = np.abs(place - some.mean(axis=(0, 1))) / spread
         order = np.argsort(-distances)[:3]
         named = order[distances[order] >= distances[order[0]] / 2]
-        labels, place = self.model.layout.labels(), frame.centre + offsets
+        labels = self.model.layout.labels()
         values = " and ".join(f"{labels[i]} = {place[i]:.3g}" for i in named)
         unconstrained = self.model.target.report is not None
         return f"around {values}" + " on the unconstrained scale" * unconstrained

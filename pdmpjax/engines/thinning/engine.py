@@ -71,5 +71,7 @@ class ThinningEngine:
     def in_target(self, frame: Any, draws: Any) -> Any:
         return frame.forward(draws) if is_traced(draws) else frame.forward_rows(draws)
 
-    def warnings(self, tuning: Tuning, counts: Mapping[str, Any]) -> list[str]:
+    def warnings(
+        self, tuning: Tuning, counts: Mapping[str, Any], draws: Any = None
+    ) -> list[str]:
         return []
