@@ -16,11 +16,11 @@ class Checker:
     """Looks at the density itself, of which thinning sees only the gradient."""
 
     def __init__(self, model: Model, evaluate: Evaluate) -> None:
-        self._model, self._evaluate = model, evaluate
+        self._model, self.evaluate = model, evaluate
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
         """The gradients at draws, all of which must lie in the support."""
-        values, gradients = self._evaluate(points)
+        values, gradients = self.evaluate(points)
         outside = ~np.isfinite(values)
         if outside.any() and self._model.domain is not None:
             # Rounding can put a draw on a declared wall, where a density may vanish.
@@ -31,7 +31,7 @@ class Checker:
 
     def gradients_anywhere(self, points: np.ndarray) -> np.ndarray:
         """The gradients at points that need not lie in the support."""
-        return self._evaluate(points)[1]
+        return self.evaluate(points)[1]
 
     def require_no_failure(
         self, status: np.ndarray, positions: np.ndarray, when: str
@@ -62,8 +62,6 @@ class Checker:
         noise = 0.0
         if self._model.start.dtype != np.float64:
             lines = zip(points[starts], points[ends], strict=True)
-            noise = noise_along(
-                self._evaluate, list(lines)[:5], self._model.start.dtype
-            )
-        if jumps.finds_jump(self._evaluate, points[starts], points[ends], noise):
+            noise = noise_along(self.evaluate, list(lines)[:5], self._model.start.dtype)
+        if jumps.finds_jump(self.evaluate, points[starts], points[ends], noise):
             raise reporting.failure(Status.DISCONTINUOUS)

@@ -121,12 +121,20 @@ class Hierarchical(NamedTuple):
         return f"{words}{basis}. The linear layer under that is {linear}"
 
     def fit(
-        self, x: Any, gradients: Any, gradient_at: GradientAt | None = None
+        self,
+        x: Any,
+        gradients: Any,
+        gradient_at: GradientAt | None = None,
+        pooled: Callable[[Any], Any] = lambda rows: rows,
     ) -> Hierarchical:
-        """The fit, on the host. A new basis needs gradients at points of its own."""
+        """The fit, on the host. A new basis needs gradients at points of its own.
+
+        `pooled` prepares rows for the linear layer's fit.
+        """
         old = Layers(self.basis, self.hubs)
         best = layer_choice.best(self.linear, old, x, gradients, gradient_at)
         z, pulled = best.pulled_back(x, gradients)
+        z = pooled(z)
         linear = layer_choice.linear_under(self.linear, old, best, z, pulled)
         # Chains that never moved have no spread at all.
         spread = np.maximum(x.std(axis=0), 1e-9 * self.spread)

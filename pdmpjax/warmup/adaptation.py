@@ -14,15 +14,24 @@ ShareEstimator = Callable[[Any], Any]
 
 
 def refitted(
-    engine: Engine, old: Any, x: Any, gradients: Any, gradient_at: Any = None
+    engine: Engine,
+    old: Any,
+    x: Any,
+    gradients: Any,
+    gradient_at: Any = None,
+    pooled: Callable[[Any], Any] = lambda rows: rows,
 ) -> Any:
-    """The preconditioner that fits draws, given on the rows, and their gradients."""
-    if isinstance(old, Hierarchical):
-        return old.fit(x, fisher.completed_gradients(x, gradients), gradient_at)
+    """The preconditioner that fits draws, given on the rows, and their gradients.
+
+    `pooled` prepares rows for a linear fit.
+    """
     if engine.sees_density or not isinstance(old, Frame):
-        return old.fit(x, fisher.completed_gradients(x, gradients))
-    # At a wall the gradient says nothing about the spread.
-    return old.fit(x, gradients if engine.model.domain is None else None)
+        gradients = fisher.completed_gradients(pooled(x), gradients)
+    elif engine.model.domain is not None:
+        gradients = None  # At a wall the gradient says nothing about the spread.
+    if isinstance(old, Hierarchical):
+        return old.fit(x, gradients, gradient_at, pooled)
+    return old.fit(pooled(x), gradients)
 
 
 def retuned(

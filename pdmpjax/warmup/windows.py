@@ -14,7 +14,7 @@ from pdmpjax.driver.collection import Collection
 from pdmpjax.engines.base import Tuning
 from pdmpjax.engines.runs import ENDLESS
 from pdmpjax.process import Status
-from pdmpjax.warmup import adaptation, schedule
+from pdmpjax.warmup import adaptation, modes, schedule
 from pdmpjax.warmup.running_moments import RunningMoments
 
 # Above this dimension, a local sampler's windows are summed as they go, and not held.
@@ -131,8 +131,9 @@ def warm_up(
 def _fit(chains: Chains, checker: Checker, old: Any, draws: np.ndarray) -> Any:
     """The preconditioner that fits a window's draws."""
     x = draws.reshape(-1, draws.shape[-1])
+    pooled = modes.pooling(draws, checker.evaluate)
     new = adaptation.refitted(
-        chains.engine, old, x, checker.gradients(x), checker.gradients_anywhere
+        chains.engine, old, x, checker.gradients(x), checker.gradients_anywhere, pooled
     )
     if not new.thinnest_ridge() > _THINNEST_RIDGE:
         raise reporting.failure(Status.DIVERGED, "Warm-up")
