@@ -1,71 +1,84 @@
-"""Throughput of four chains on one core and on two, and of many chains under `vmap`.
+"""ESS per second of many chains under `vmap`, beside BlackJAX's NUTS under `vmap`.
 
-The target is the logistic regression of `benchmarks.events`.
+Both run on all cores, with one `vmap` per core. NUTS takes the better of a diagonal and
+a dense mass matrix, which one chain has tuned for all. Warm-up is not timed.
 """
 
-import os
-import subprocess
-import sys
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
+import blackjax
 import jax
 import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+from numpyro.infer.util import initialize_model
 
 import pdmpjax as pdmp
-from benchmarks import common
-from benchmarks.events_peer import TARGETS
+from benchmarks import common, held_out
+from pdmpjax.driver.placement import cores
 
 
-def four_chains(draws: int) -> float:
-    """Events a second of `sample` after warm-up."""
-    potential, start = TARGETS["logistic"]()
-    first = pdmp.sample(
-        pdmp.Target(potential=potential), start, key=0, num_draws=1, engine="thinning"
-    )
-    runs = [common.timed(lambda: first.extend(draws)) for _ in range(3)]
-    return max(result.stats.events.sum() / seconds for result, seconds in runs)
+def ours(model: held_out.Model, chains: int, draws: int) -> float:
+    target = pdmp.from_numpyro(model)
+    first = pdmp.sample(target, key=0, num_chains=chains, num_draws=20, vectorize=True)
+    result, seconds = common.timed(lambda: first.extend(draws))
+    return common.worst_ess(jax.tree.map(lambda x: x[:, 20:], result.draws)) / seconds
 
 
-def on_cores(count: int, draws: int) -> float:
-    """The same in a new process that may use only so many cores."""
-    allowed = sorted(os.sched_getaffinity(0))[:count]
-    code = (
-        f"import os; os.sched_setaffinity(0, {allowed}); import jax;"
-        "jax.config.update('jax_enable_x64', True);"
-        f"from benchmarks.chains import four_chains; print(four_chains({draws}))"
-    )
-    environment = {**os.environ, "JAX_PLATFORMS": "cpu"}
-    return float(subprocess.check_output([sys.executable, "-c", code], env=environment))
+class VmappedNuts:
+    """NUTS with one tuning for any number of chains."""
 
+    def __init__(self, model: held_out.Model, dense: bool) -> None:
+        info = initialize_model(jax.random.key(0), model)
+        start, unravel = ravel_pytree(info.param_info.z)
 
-def vmapped(name: str, chains: int, total: int) -> float:
-    """Zig-Zag events a second, of all chains together."""
-    potential, start = TARGETS[name]()
-    target, events = pdmp.Target(potential=potential), max(100, total // chains)
+        def logdensity(x: Array) -> Array:
+            return -info.potential_fn(unravel(x))
 
-    def one(key: jax.Array) -> jax.Array:
-        seen = pdmp.observe(target, start, key, num_events=events, observers=())
-        return seen.position
+        adaptation = blackjax.window_adaptation(
+            blackjax.nuts, logdensity, is_mass_matrix_diagonal=not dense
+        )
+        (_, tuned), history = adaptation.run(jax.random.key(0), start, 1000)
+        self._step = blackjax.nuts(logdensity, **tuned).step
+        self._visited = history.state
+        self._constrain = lambda x: info.postprocess_fn(unravel(x))
 
-    run, keys = jax.jit(jax.vmap(one)), np.arange(chains)
-    jax.block_until_ready(run(keys))
-    return chains * events / min(common.timed(lambda: run(keys))[1] for _ in range(2))
+    def rate(self, chains: int, draws: int) -> float:
+        def one(state: Any, key: Array) -> tuple[Any, Array]:
+            state, _ = self._step(key, state)
+            return state, state.position
+
+        def chain(state: Any, key: Array) -> Array:
+            return lax.scan(one, state, jax.random.split(key, draws))[1]
+
+        groups = min(chains, cores())
+        rows = (500 + np.arange(chains) % 500).reshape(groups, -1)
+        keys = jax.random.split(jax.random.key(1), rows.shape)
+        starts = [jax.tree.map(lambda a, r=r: a[r], self._visited) for r in rows]
+        run = jax.jit(jax.vmap(chain)).lower(starts[0], keys[0]).compile()
+        with ThreadPoolExecutor(groups) as pool:
+            parts, seconds = common.timed(
+                lambda: list(pool.map(lambda *a: np.asarray(run(*a)), starts, keys))
+            )
+        found = jax.jit(jax.vmap(jax.vmap(self._constrain)))(np.concatenate(parts))
+        return common.worst_ess(found) / seconds
 
 
 def main() -> None:
     args = common.set_up(common.parser(__doc__))
-    if args.device == "cpu" and hasattr(os, "sched_setaffinity"):
-        one, two = (on_cores(count, 100 if args.quick else 2000) for count in (1, 2))
-        common.header("events/s on one core", "on two", "ratio")
-        common.row(one, two, two / one)
-        print()
-    common.header("vmapped chains", "banana events/s", "logistic events/s")
-    scale = 1000 if args.quick else 30_000
-    for chains in (4,) if args.quick else (1, 4, 16, 64, 256, 1024):
-        common.row(
-            f"{chains:,}",
-            vmapped("banana", chains, 10 * scale),
-            vmapped("logistic", chains, scale),
-        )
+    names, metrics = ("correlated_slopes", "frailty"), (False, True)
+    draws_by_chains = {1: 10_000, 64: 400, 1024: 100}
+    if args.quick:
+        names, metrics, draws_by_chains = names[1:], metrics[:1], {4: 50}
+    common.header("model", "chains", "ESS/s", "NUTS ESS/s", "ratio")
+    for name in names:
+        model = held_out.load(name)
+        peers = [VmappedNuts(model, dense) for dense in metrics]
+        for chains, draws in draws_by_chains.items():
+            own = ours(model, chains, draws)
+            theirs = max(peer.rate(chains, draws) for peer in peers)
+            common.row(name, chains, own, theirs, own / theirs)
 
 
 if __name__ == "__main__":

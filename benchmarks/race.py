@@ -8,11 +8,7 @@ cold: time from the call to an ESS of 1,000, compilation included, NUTS's over o
 """
 
 import argparse
-import multiprocessing
-import pickle
-import tempfile
 import time
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import blackjax
@@ -24,9 +20,10 @@ from numpyro.infer.util import initialize_model
 from scipy.stats import norm, rankdata
 
 import pdmpjax as pdmp
-from benchmarks import common, larger, posteriors
+from benchmarks import common, held_out, larger, posteriors
+from benchmarks.processes import apart
 
-SUITES = {"small": posteriors, "larger": larger}
+SUITES = {"small": posteriors, "larger": larger, "held-out": held_out}
 SECONDS, MOST_DRAWS = 6, 20_000
 # Above these dimensions a mass matrix loses to the diagonal one, and slowly.
 LARGEST = {"diagonal": np.inf, "low-rank": 500, "dense": 100}
@@ -141,31 +138,16 @@ def ours(problem: Any, engine: str, seed: int) -> Run:
     return Run(draws, setup, seconds, trusted)
 
 
-def _work(args: argparse.Namespace, name: str, contestant: str, file: Path) -> None:
-    jax.config.update("jax_enable_x64", True)
+def _run(args: argparse.Namespace, name: str, contestant: str) -> Run | None:
     problem = SUITES[args.suite].load(name, args.posteriordb)
-    run = (nuts if contestant in LARGEST else ours)(problem, contestant, args.seed)
-    file.write_bytes(pickle.dumps(run and tuple(run)))
-
-
-def apart(args: argparse.Namespace, name: str, contestant: str) -> Run | None:
-    """A contestant's run in a new process, if it ends in time. NUTS gets longer."""
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder) / "run"
-        child = multiprocessing.get_context("spawn").Process(
-            target=_work, args=(args, name, contestant, file)
-        )
-        child.start()
-        child.join(args.limit * (2 if contestant in LARGEST else 1))
-        child.kill()
-        found = pickle.loads(file.read_bytes()) if file.exists() else None
-    return found and Run(*found)
+    return (nuts if contestant in LARGEST else ours)(problem, contestant, args.seed)
 
 
 def race(args: argparse.Namespace, name: str) -> tuple[float, float] | None:
     """Print one posterior's row. Return its ratios, or None if there are none."""
-    own = apart(args, name, args.engine)
-    peers = [run for metric in LARGEST if (run := apart(args, name, metric))]
+    own = apart(args.limit, _run, args, name, args.engine)
+    tries = (apart(2 * args.limit, _run, args, name, metric) for metric in LARGEST)
+    peers = [run for run in tries if run]
     if not (own and own.trusted and peers):
         common.row(name, "no result" if peers else "no result from NUTS", "", "")
         return None

@@ -6,10 +6,7 @@ cold: a new process, from the call to an ESS of 1,000, beside NumPyro's default 
 choice: a new process, for a whole call of `sample` with each value of `subsample`.
 """
 
-import multiprocessing
-import resource
 import time
-from collections.abc import Callable
 from typing import Any
 
 import blackjax
@@ -21,6 +18,7 @@ from numpyro import infer
 
 import pdmpjax as pdmp
 from benchmarks import common, peers, tall_models
+from benchmarks.processes import apart, peak_bytes
 from benchmarks.tall_models import Regression
 
 OTHERS = (
@@ -99,12 +97,12 @@ def speed(cases: list[tuple[str, int]], quick: bool) -> None:
 
 def whole_call(name: str, rows: int, subsample: Any) -> tuple[float, float, float]:
     """Its seconds, its ESS, and its peak memory beyond the imports over the data's."""
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = peak_bytes()
     model = tall_models.load(name, rows)
     result, seconds = common.timed(
         lambda: pdmp.sample(*subject(name, model), key=0, subsample=subsample)
     )
-    peak = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+    peak = peak_bytes() - before
     size = sum(column.nbytes for column in model.data)
     return seconds, common.worst_ess(result.draws), peak / size
 
@@ -117,21 +115,6 @@ def numpyro_call(name: str, rows: int) -> tuple[float, float]:
     mcmc.run(jax.random.key(0), *model.data)
     draws = jax.block_until_ready(mcmc.get_samples(group_by_chain=True))
     return time.perf_counter() - began, common.worst_ess(draws)
-
-
-def apart(limit: float, function: Callable[..., Any], *args: Any) -> Any:
-    """The function's result from a new process, or None if it takes too long."""
-    float64 = "jax_enable_x64", True
-    with multiprocessing.get_context("spawn").Pool(1, _configure, float64) as pool:
-        pool.apply(int)  # The imports are not timed.
-        try:
-            return pool.apply_async(function, args).get(limit)
-        except multiprocessing.TimeoutError:
-            return None
-
-
-def _configure(name: str, value: Any) -> None:
-    jax.config.update(name, value)
 
 
 def cold(cases: list[tuple[str, int]]) -> None:

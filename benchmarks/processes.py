@@ -1,0 +1,29 @@
+"""Runs a function in a new process, so that nothing is compiled or cached for it."""
+
+import multiprocessing
+import resource
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def apart(limit: float, function: Callable[..., Any], *args: Any) -> Any:
+    """The function's result in float64, or None if it takes over `limit` seconds."""
+    context = multiprocessing.get_context("spawn")
+    with context.Pool(1, _configure, (jax.config.jax_platforms,)) as pool:
+        pool.apply(int)  # The imports are not timed.
+        try:
+            return pool.apply_async(function, args).get(limit)
+        except multiprocessing.TimeoutError:
+            return None
+
+
+def peak_bytes() -> int:
+    """The most memory that this process has held, on Linux."""
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
+def _configure(platforms: str | None) -> None:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_platforms", platforms)
