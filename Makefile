@@ -32,4 +32,5 @@ benchmarks-quick: $(VENV)/dev
 
 # Runs the notebooks and stores their output in them.
 notebooks: $(VENV)/dev
-	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace --timeout 900 notebooks/*.ipynb
+	PATH="$(abspath $(BIN)):$$PATH" jupyter execute --inplace --timeout 900 \
+		--NotebookClient.record_timing=False notebooks/*.ipynb
