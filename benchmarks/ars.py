@@ -160,7 +160,7 @@ def many_draws(plan: Plan) -> None:
     table(
         f"{n} draws from one GIG density. Set-up is SciPy's hat, and our compilation; "
         "our rate includes building the envelope",
-        ["sampler", "set-up (s)", "draws a second", "over SciPy"],
+        ["sampler", "set-up (s)", "draws per second", "over SciPy"],
         rows,
     )
 
@@ -190,7 +190,7 @@ def one_draw_each(plan: Plan) -> None:
         rows.append([f"pdmpjax, {way}", f"{first - later:.2g}", *speeds])
     table(
         f"One draw each from {n} GIG densities. Every rate includes the envelopes",
-        ["sampler", "compilation (s)", "draws a second", "over SciPy's best"],
+        ["sampler", "compilation (s)", "draws per second", "over SciPy's best"],
         rows,
     )
 

@@ -1,4 +1,4 @@
-"""Zig-Zag events a second, beside pdmp-jax in an environment of its own.
+"""Zig-Zag events per second, beside pdmp-jax in an environment of its own.
 
     python -m venv .venv-peer && .venv-peer/bin/pip install pdmp-jax
     python -m benchmarks.events .venv-peer/bin/python
@@ -22,7 +22,7 @@ from benchmarks.events_peer import TARGETS
 
 
 def ours(name: str, events: int) -> tuple[float, float]:
-    """Events a second, and the thinning efficiency."""
+    """Events per second, and the thinning efficiency."""
     potential, start = TARGETS[name]()
     target = pdmp.Target(potential=potential)
     run = jax.jit(lambda key: pdmp.simulate(target, start, key, num_events=events))
@@ -35,7 +35,7 @@ def ours(name: str, events: int) -> tuple[float, float]:
 
 
 def theirs(python: str, name: str, events: int) -> dict:
-    """The peer's best events a second, and the settings that gave it."""
+    """The peer's best events per second, and the settings that gave it."""
     script = Path(__file__).with_name("events_peer.py")
     environment = {**os.environ, "XLA_FLAGS": "--xla_cpu_use_thunk_runtime=false"}
     command = [python, "-P", str(script), name, str(events)]

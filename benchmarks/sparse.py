@@ -44,7 +44,7 @@ def local_zigzag(field: Field, draws: int, warmup: float) -> Measured:
 
 
 def nuts(field: Field, draws: int, warmup: int) -> float:
-    """The ESS a second of BlackJAX's NUTS, with a diagonal mass matrix."""
+    """The ESS per second of BlackJAX's NUTS, with a diagonal mass matrix."""
     sampler = peers.blackjax_nuts(field.logdensity, False, warmup, draws)
     sampler.warm_up(0, field.init, CHAINS)
     found, seconds = common.timed(sampler.draw)
@@ -83,7 +83,7 @@ def main() -> None:
     print()
 
     common.header(
-        "model", "d", "µs an event", "efficiency", "ESS/s", "NUTS ESS/s", "ratio"
+        "model", "d", "µs per event", "efficiency", "ESS/s", "NUTS ESS/s", "ratio"
     )
     costs = []
     for name, field, count in (

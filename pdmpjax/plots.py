@@ -169,8 +169,8 @@ def thinning(runs: Any, *, ax: Any = None) -> Any:
     """The iterations that an event costs, with the efficiency and any violations.
 
     Args:
-        runs: a `Path`, a `Result` or their `stats`, with one bar a chain. Or a dict of
-            them, with one bar a name.
+        runs: a `Path`, a `Result` or their `stats`, with one bar per chain. Or a dict
+            of them, with one bar per name.
     """
     if isinstance(runs, Mapping):
         names = list(map(str, runs))
@@ -191,7 +191,7 @@ def thinning(runs: Any, *, ax: Any = None) -> Any:
     for text, bad in zip(ax.bar_label(bars, notes, padding=4), violations, strict=True):
         text.set_color("C3" if bad else text.get_color())
     ax.set_yticks(rows, names)
-    ax.set(xlabel="iterations an event, and efficiency", ylim=(len(rows) - 0.5, -0.5))
+    ax.set(xlabel="iterations per event, and efficiency", ylim=(len(rows) - 0.5, -0.5))
     ax.set_xlim(0, (1.5 if violations.any() else 1.15) * np.max(1 + shadows, initial=1))
     ax.legend(loc="lower left", bbox_to_anchor=(0, 1), ncols=2, frameon=False)
     return ax

@@ -1,4 +1,4 @@
-"""Bierkens, Fearnhead and Roberts (2019): ESS an epoch against the number of rows.
+"""Bierkens, Fearnhead and Roberts (2019): ESS per epoch against the number of rows.
 
 Run it with `python -m benchmarks.papers.ess_per_epoch`. The model is logistic
 regression with an intercept and one normal covariate, true coefficients (1, 2) and a

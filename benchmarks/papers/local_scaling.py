@@ -33,7 +33,7 @@ class Run(NamedTuple):
     seconds: float
 
     def efficiencies(self) -> tuple[float, float, float]:
-        """Steps a second, ESS a step, and ESS a second."""
+        """Steps per second, ESS per step, and ESS per second."""
         ess = float(array_stats.ess(self.first[None], method="mean"))
         return self.steps / self.seconds, ess / self.steps, ess / self.seconds
 

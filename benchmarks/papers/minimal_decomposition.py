@@ -48,7 +48,7 @@ def main() -> None:
     )
     quintic = pdmp.Process([clock], lambda key, x: jnp.ones_like(x))
     cases = [("quintic", quintic, 0.0, 5, 2.0), ("banana", banana, np.ones(2), 3, 4.0)]
-    common.header("rate", "horizon", "split", "efficiency", "µs an event")
+    common.header("rate", "horizon", "split", "efficiency", "µs per event")
     for name, target, init, degree, length in cases[: 1 if args.quick else None]:
         for minimal in (False, True):
             horizon = bounds.FixedHorizon(length)

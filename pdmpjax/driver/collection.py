@@ -45,7 +45,7 @@ class Collection:
         return self.counts.get("gradients", self.counts["iterations"])
 
     def with_room(self, rows: int) -> "Collection":
-        """A copy with room for so many draws a chain."""
+        """A copy with room for so many draws per chain."""
         chains, held, size = self.positions.shape
         rows = max(rows, int(self.num_draws.max())) * self.keeps
         positions = np.zeros((chains, rows, size), self.positions.dtype)

@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 from pdmpjax.program.compiled import Compiled
 from pdmpjax.program.fusion import on_cpu
 
-# With more chains a core than this, calling each by itself costs more than `vmap` does.
+# With more chains per core than this, `vmap` costs less than a call for each.
 _MOST_CALLS = 32
 
 

@@ -43,7 +43,7 @@ class Runner:
         self._report = None if model.target.report is None else Reporter(model)
 
     def extended(self, record: Record, count: int) -> Record:
-        """The record, set to make `count` more draws a chain."""
+        """The record, set to make `count` more draws per chain."""
         run = record.collection
         wanted = int(run.num_draws.min()) + count
         state = run.state.extended(np.maximum(wanted - run.num_draws, 0))

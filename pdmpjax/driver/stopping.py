@@ -10,7 +10,7 @@ class Stop:
     """`sample` ends at the first of these to be met. All count from the end of warm-up.
 
     Args:
-        events: events a chain.
+        events: events per chain.
         time: process time a chain, in the preconditioned coordinates.
         seconds: time on the clock. Only with this can the same key give more or fewer
             draws.

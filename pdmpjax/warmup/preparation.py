@@ -121,7 +121,7 @@ def _validated(design: Design, trials: Trials, warm_up: Callable[[], Trial]) -> 
     guard = RewriteGuard(design.model, trials.evaluate, design.subsamples)
     start = np.asarray(design.model.start, float)[None]
     try:
-        start = trials.start[None]  # A bad one is refused before any chain compiles.
+        start = trials.start  # A bad one is refused before any chain compiles.
         trial = warm_up()
     except (SamplingError, ValueError):
         # A wrong rewrite could be the cause.

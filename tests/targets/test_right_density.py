@@ -40,7 +40,6 @@ def test_a_run_keeps_its_data_and_the_next_reads_the_new():
     assert_law(pdmp.sample(f, jnp.zeros(2), key=0).draws, 7, 1)
 
 
-@slow
 def test_interpolation_over_columns():
     knots, y = jnp.linspace(-20, 20, 5), np.array([[0.0, 3.0], [-3.0, 0.0]])
 
