@@ -35,8 +35,9 @@ _AFTER_FIRST_LEG, _MOST_STEPS = 3.0, 64
 _MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW = 1024, 96
 # Those windows also make do with this ESS per draw.
 _EARLY_AIM = 0.35
-# Their draws must lie far enough apart for a well-fitted coordinate to forget itself.
-_LEAST_EARLY_SPACING = 5
+# Draws this far apart let a well-fitted coordinate forget itself. They may end up
+# closer only below this kurtosis, since a window seldom sees a long tail's excursions.
+_LEAST_SPACING, _LIGHT_TAILS = 5, 3.75
 # A window that changes the step by less than this factor has settled it.
 _STEADY_STEP = 1.6
 # Fewer stalls than these, or than this share of the transitions, are accidents.
@@ -100,7 +101,8 @@ class AdjustedEngine:
             window.is_last, _MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW
         )
         steady = xp.abs(xp.log(step / used.step_size)) < math.log(_STEADY_STEP)
-        least = xp.where(window.is_last, 2 * step, _LEAST_EARLY_SPACING)
+        may_crowd = window.is_last & (window.kurtosis < _LIGHT_TAILS)
+        least = xp.where(may_crowd, 2 * step, _LEAST_SPACING)
         spacing = xp.minimum(xp.maximum(spacing, least), most * step)
         return tuning_for(tuning.frame, step, spacing, longest), close & steady
 
