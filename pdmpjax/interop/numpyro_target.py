@@ -92,7 +92,8 @@ class NumPyroTarget(BaseTarget):
         draws, columns = draws.copy(), layout.unflatten(np.arange(layout.size))
         for name in self._sites.angles:
             turns = np.exp(1j * draws[..., columns[name]])
-            draws[..., columns[name]] = np.angle(turns * turns.mean((0, 1)).conj())
+            usual = turns.mean((0, 1))
+            draws[..., columns[name]] = np.angle(usual) + np.angle(turns * usual.conj())
         return draws
 
     def annotations(self) -> Annotations:

@@ -54,7 +54,7 @@ def warm_up(
 ) -> Warm:
     """Tune from these starts. A stage is repeated while the tuning is far off."""
     engine, (count, size) = chains.engine, positions.shape
-    plan, sampler = schedule.schedule_for(engine), engine.sampler
+    plan, sampler, model = schedule.schedule_for(engine), engine.sampler, engine.model
     most = schedule.max_iterations_per_draw(size, chains.patience)
     dense = tuning.frame.is_dense
     widths, stage, repeats, moments = [], 0, 0, None
@@ -96,6 +96,7 @@ def warm_up(
                 else window.draws
             )
             draws = held.astype(float)[:, held.shape[1] // 4 * (stage == 0) :]
+            draws = model.target.comparable(draws, model.layout)
             fit = tuning.frame
             if refit and plan.stages[stage].refits:
                 fit = (
