@@ -69,7 +69,9 @@ def call_whole(jaxpr: Any, *args: Any) -> list[Any]:
 
     Whether it can be one function is decided on lowering, when any `vmap` is known.
     """
-    if jaxpr.effects:
+    # JAX 0.12 expands some operations, such as `searchsorted`, in a pass of its own,
+    # which cannot see inside a primitive of ours.
+    if jaxpr.effects or getattr(jaxpr, "is_high", False):
         return core.jaxpr_as_fun(jaxpr)(*args)
     return _call.bind(*args, body=jaxpr)
 

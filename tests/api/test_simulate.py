@@ -114,3 +114,15 @@ def test_derivatives_are_refused(derivative):
     for function in (lambda shift: run(0, shift).mean()[0], through_kernel):
         with pytest.raises(TypeError, match=r"pdmp\.expectation"):
             derivative(function)(1.0)
+
+
+def test_a_table_lookup_runs_under_jit():
+    edges, widths = jnp.array([-1.0, 1.0]), jnp.array([1.0, 1.0, 1.0])
+
+    def logdensity(x):
+        return -((x / widths[jnp.searchsorted(edges, x)]) ** 2) / 2
+
+    kernel = pdmp.kernel(logdensity, engine="adjusted")
+    state, stats = jax.jit(kernel.step)(jax.random.key(1), kernel.init(0.3, 0))
+    assert stats.status == 0
+    assert state.position != 0.3
