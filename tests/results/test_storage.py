@@ -175,6 +175,15 @@ def test_a_killed_run_resumes_to_the_very_same_draws(unbroken, tmp_path):
     assert_same((resumed.draws, resumed.stats), (unbroken.draws, unbroken.stats))
 
 
+@pytest.fixture
+def foreground():
+    """A shell starts its background jobs with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("foreground")
 def test_ctrl_c_returns_the_draws_so_far(unbroken, monkeypatch):
     rounds = chains.Chains.rounds
 
