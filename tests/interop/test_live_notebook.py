@@ -52,6 +52,12 @@ def server(browser, tmp_path):
             process.terminate()
 
 
+def accept(dialog):
+    """Jupyter sometimes opens one as it starts, and it blocks every click."""
+    print("Jupyter's dialog:", dialog.inner_text())
+    dialog.locator(".jp-mod-accept").click()
+
+
 @pytest.mark.parametrize("widgets", [True, False])
 def test_the_bar_fills_and_leaves_no_clutter(browser, server, widgets, tmp_path):
     from nbformat import v4, write
@@ -61,19 +67,20 @@ def test_the_bar_fills_and_leaves_no_clutter(browser, server, widgets, tmp_path)
     write(v4.new_notebook(cells=[cell], metadata=kernel), tmp_path / "run.ipynb")
     page = browser.new_page()
     page.set_default_timeout(120_000)
+    page.add_locator_handler(page.locator(".jp-Dialog"), accept)
     page.goto(server)
     page.locator(".jp-Notebook-ExecutionIndicator[data-status=idle]").wait_for(
         state="attached"
     )
-    # Jupyter ignores a request to run that comes while it is still starting up.
-    for _ in range(60):
-        page.locator(".jp-CodeCell .cm-content").click()
-        page.keyboard.press("Control+Enter")
-        page.wait_for_timeout(1000)
-        if page.locator(".jp-InputPrompt").inner_text() != "[ ]:":
-            break
     output = page.locator(".jp-OutputArea")
-    output.get_by_text("warm-up").first.wait_for()
+    # Jupyter can drop a request to run that comes while it is still starting up.
+    deadline = time.monotonic() + 120
+    while not output.get_by_text("warm-up").count():
+        assert time.monotonic() < deadline, page.locator(".jp-CodeCell").inner_text()
+        if page.locator(".jp-InputPrompt").inner_text() == "[ ]:":
+            page.locator(".jp-CodeCell .cm-content").click()
+            page.keyboard.press("Control+Enter")
+        page.wait_for_timeout(500)
     output.get_by_text("finished (4, 1234, 3)").wait_for()
     output.get_by_text("1234/1234").wait_for()
     page.screenshot(path=tmp_path / "page.png")
