@@ -27,7 +27,7 @@ from pdmpjax.observers.serial import BatchMeans
 from pdmpjax.process import Process
 from pdmpjax.program import calls_lapack, trace
 from pdmpjax.program.compiled import is_staging
-from pdmpjax.program.cpu_matrices import CPU_MATRICES
+from pdmpjax.program.cpu_rewrites import CPU_REWRITES
 from pdmpjax.program.fusion import on_cpu
 from pdmpjax.results import storage
 from pdmpjax.results.result import Result, drawn, reported, require_draws_fit
@@ -38,6 +38,8 @@ from pdmpjax.warmup.design import Design
 from pdmpjax.warmup.preparation import prepare
 
 _VIOLATED = "rounding took an event rate above its proven bound"
+# On a CPU, a model that computes more numbers than these fills the vector units alone.
+_LARGEST_VMAPPED = 2000
 
 
 def sample(
@@ -254,8 +256,10 @@ def _placement(
 ) -> Placement:
     placement = Placement(chains, devices, vectorize)
     if vectorize is None and placement.lanes > 1 and on_cpu():
+        if model.cost > _LARGEST_VMAPPED:
+            return Placement(chains, devices, False)
         # Large batches of LAPACK calls can hang in jaxlib.
-        program = trace(differentiated(model), model.start, rewrites=CPU_MATRICES)
+        program = trace(differentiated(model), model.start, rewrites=CPU_REWRITES)
         return Placement(chains, devices, False) if calls_lapack(program) else placement
     return placement
 

@@ -111,7 +111,9 @@ class Chains:
         def recorder(states: list[Any], leg: Any) -> list[Any]:
             return self.observers.update(states, leg, loop.flow, tuning.frame)
 
-        numbers = state.position.size * self.placement.lanes
+        numbers = state.position.size * max(
+            self.placement.lanes, self.placement.chains // 4
+        )
         # Each return to the host costs as much as some hundred small draws.
         rows = max(1, min(1024, 2**19 // numbers), min(8192, 2**16 // numbers))
         capacity = loop.draws_per_block + rows

@@ -14,6 +14,9 @@ from pdmpjax.program.fusion import on_cpu
 
 # With more chains per core than this, `vmap` costs less than a call for each.
 _MOST_CALLS = 32
+# The most chains under one `vmap` on a CPU. More would only leave the cache, and wait
+# for one another.
+_MOST_LANES = 64
 
 
 def cores() -> int:
@@ -61,10 +64,12 @@ class Placement:
             vectorize = not on_cpu() or chains > _MOST_CALLS * cores()
         if sharded:
             self.groups = len(devices)
+        elif not vectorize:
+            self.groups = chains
+        elif on_cpu():
+            self.groups = min(chains, cores() * -(-chains // (_MOST_LANES * cores())))
         else:
-            self.groups = (
-                min(chains, cores() if on_cpu() else 1) if vectorize else chains
-            )
+            self.groups = 1
         self.lanes = -(-chains // self.groups)
 
     def spread(self, function: Callable[[Any, Any], Any], shared: Any, one: Any) -> Any:

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from pdmpjax.arguments import namespace_of
 from pdmpjax.preconditioners import fisher
 
 
@@ -145,8 +147,11 @@ class Frame(NamedTuple):
 
 def times(matrix: Any, vectors: Any) -> Any:
     """The matrix times a vector, or times each of those on the last axis."""
-    # Inside a loop, XLA would copy a transposed matrix at every pass.
-    return matrix @ vectors if vectors.ndim == 1 else vectors @ matrix.T
+    if namespace_of(matrix, vectors) is np:
+        return vectors @ matrix.T
+    # In a loop `matrix.T` would be copied at every pass, and so would `matrix @ vector`
+    # under `vmap`.
+    return lax.dot_general(vectors, matrix, (((vectors.ndim - 1,), (1,)), ((), ())))
 
 
 def _triangular(scale: Any) -> Any:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pdmpjax.program.barrier import computed_once
-from pdmpjax.program.builder import Replacement, Rewrites
+from pdmpjax.program.builder import Replacement
 from pdmpjax.program.composites.covariances import SPELLED_OUT
 from pdmpjax.program.graph import Node
 
@@ -89,11 +89,9 @@ def _along_the_rows(node: Node) -> Replacement | None:
     return None
 
 
-CPU_MATRICES = Rewrites(
-    by_op={
-        "cholesky": [_inline_cholesky],
-        "triangular_solve": [_inline_solve],
-        "dot_general": [_along_the_rows],
-        **{op: [_spelled_out] for op in SPELLED_OUT},
-    }
-)
+CPU_MATRICES = {
+    "cholesky": [_inline_cholesky],
+    "triangular_solve": [_inline_solve],
+    "dot_general": [_along_the_rows],
+    **{op: [_spelled_out] for op in SPELLED_OUT},
+}

@@ -11,7 +11,7 @@ from jax import Array
 from pdmpjax.preconditioners import Preconditioner
 from pdmpjax.program import trace
 from pdmpjax.program.barrier import computed_once, with_gathers_stored
-from pdmpjax.program.cpu_matrices import CPU_MATRICES
+from pdmpjax.program.cpu_rewrites import CPU_REWRITES
 from pdmpjax.program.fusion import on_cpu
 from pdmpjax.program.single_precision import in_single_precision, narrowed
 from pdmpjax.targets import Model
@@ -61,5 +61,5 @@ def single_precision_gradient(model: Model) -> Callable[[Array], Array]:
 
 def _for_a_loop(model: Model, function: Callable[[Array], Array], x: Any) -> Any:
     """The same function. What depends on the data alone is computed now."""
-    rewrites = CPU_MATRICES if on_cpu() and model.rewrites else None
+    rewrites = CPU_REWRITES if on_cpu() and model.rewrites else None
     return with_gathers_stored(trace(function, x, rewrites=rewrites).folded())

@@ -24,7 +24,7 @@ from pdmpjax.process.lanes import any_lane, select
 from pdmpjax.process.parts import Process
 from pdmpjax.program import trace
 from pdmpjax.program.barrier import with_gathers_stored
-from pdmpjax.program.cpu_matrices import CPU_MATRICES
+from pdmpjax.program.cpu_rewrites import CPU_REWRITES
 from pdmpjax.program.fusion import on_cpu
 
 
@@ -93,7 +93,7 @@ def _advance(
     one_noise = jax.eval_shape(lambda k: _row(draw_noise(k, run.particle), 0), keys)
     # Folding takes all that depends on the data alone out of the loop.
     arguments = run.particle, one_noise, spacing, True
-    rewrites = CPU_MATRICES if on_cpu() else None
+    rewrites = CPU_REWRITES if on_cpu() else None
     folded = trace(thinning.iterate, *arguments, rewrites=rewrites).folded()
     iterate = with_gathers_stored(folded)
 

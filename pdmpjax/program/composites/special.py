@@ -76,7 +76,7 @@ erfcx: Callable[..., Array] = composite(
 BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6)
 
 
-def _digamma_step(a: Array, b: Array) -> Array:
+def digamma_difference(a: Array, b: Array) -> Array:
     """ψ(a + b) - ψ(a). For a large a these cancel, so their series are subtracted."""
     p, q = 1 / a, 1 / (a + b)
     # Each `p^2k - q^2k` is `p² - q²` times `powers`, which has only positive terms.
@@ -94,7 +94,7 @@ def _trigamma(x: Array) -> Array:
 
 digamma_step = composite(
     "digamma_step",
-    _digamma_step,
+    digamma_difference,
     [
         lambda da, out, a, b: (_trigamma(a + b) - _trigamma(a)) * da,
         lambda db, out, a, b: _trigamma(a + b) * db,

@@ -8,13 +8,14 @@ import pytest
 from jax import lax
 
 from pdmpjax.program import trace
-from pdmpjax.program.cpu_matrices import CPU_MATRICES
+from pdmpjax.program.composites import special
+from pdmpjax.program.cpu_rewrites import CPU_REWRITES
 
 A = np.random.default_rng(0).normal(size=(2, 5, 5)) + 3 * np.eye(5)
 
 
 def assert_same_without_lapack(function, *args):
-    program = trace(function, *args, rewrites=CPU_MATRICES)
+    program = trace(function, *args, rewrites=CPU_REWRITES)
     assert "lapack" not in jax.jit(lambda *xs: program(*xs)).lower(*args).as_text()
     np.testing.assert_allclose(program(*args), function(*args), atol=1e-12)
 
@@ -40,3 +41,17 @@ def test_products_with_tall_data():
         return jnp.concatenate([tall @ b, r @ tall, jnp.tensordot(b, tall, (0, 1))])
 
     assert_same_without_lapack(products, np.arange(3.0), np.arange(100.0))
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_gamma_functions_need_no_library(dtype):
+    def functions(x):
+        a = jnp.abs(x)
+        pair = special.betaln(a, 2 * a), special.digamma_step(a, a + 1)
+        return jnp.stack([lax.lgamma(x), lax.digamma(x), *pair])
+
+    x = np.array([[-2.5, -0.3, 1e-6, 0.5], [1, 2.1, 30, 1e7]], dtype)
+    inline = jax.jit(jax.vmap(trace(functions, x[0], rewrites=CPU_REWRITES).__call__))
+    assert "custom_call" not in inline.lower(x).as_text()
+    error = 50 * np.finfo(dtype).eps
+    np.testing.assert_allclose(inline(x), jax.vmap(functions)(x), error, error)
