@@ -1,7 +1,8 @@
 """Where chains start: L-BFGS finds the bulk of the density, and a Gaussian to fit it.
 
 The mode itself is not trusted, since a hierarchical model's may not exist. Of the
-points on the way, the one whose Gaussian fits best is taken.
+points on the way, the one whose Gaussian fits best is taken, unless a mean-field fit
+is better still.
 """
 
 import contextlib
@@ -20,12 +21,15 @@ from pdmpjax.warmup import gaussian_fit
 from pdmpjax.warmup.barriers import is_barred
 from pdmpjax.warmup.descent import descend
 from pdmpjax.warmup.gaussian_fit import WIDEST
+from pdmpjax.warmup.mean_field import mean_field
 
 _STAGES = (6, 12, 25, 50, 100, 100, 200, 200, 400, 400)
 # A model that computes more numbers than this gets a single search.
 DEAR = 300_000
 # A mode whose log weight is this far below the best one's gets no chain.
 NEGLIGIBLE = 6
+# In fewer dimensions than these, a chain soon finds its own way out of a neck.
+_HIGH_DIMENSION = 16
 # More than the log of any ratio of two floating-point numbers.
 _LOG_RANGE = 1500
 
@@ -46,6 +50,8 @@ def search(
     climber = _Climber(model, evaluate, dense, rng)
     with np.errstate(all="ignore"):
         found = [climber.reachable_basin(start)]
+        if found[0] and len(start) >= _HIGH_DIMENSION:
+            found = [climber.bulk(start, found[0])]
         # Opposite steps find both of two modes that `start` lies between.
         for step in rng.uniform(-2, 2, (2 if model.cost < DEAR else 0, len(start))):
             for side in (step, -step):
@@ -82,6 +88,17 @@ class _Climber:
             if basin and not is_barred(self._evaluate, start, basin.frame.centre):
                 return basin
         return self.basin(start, [], careful=True)
+
+    def bulk(self, start: np.ndarray, basin: _Basin) -> _Basin:
+        """The basin, or the mean-field Gaussian if that fits better."""
+        evaluate = self._evaluate
+        frame = mean_field(evaluate, start, self._rng)
+        if frame is None or is_barred(evaluate, start, frame.centre):
+            return basin
+        if self._dense:
+            frame = Frame(frame.centre, gaussian_fit.laplace(evaluate, *frame))
+        fit = _fit(evaluate, frame, self._probes)
+        return _Basin(frame, fit) if fit > basin.fit + 1 else basin
 
     def basin(
         self, start: np.ndarray, known: list[Frame], careful: bool = False
