@@ -20,6 +20,10 @@ class Checker:
 
     def gradients(self, points: np.ndarray) -> np.ndarray:
         """The gradients at draws, all of which must lie in the support."""
+        return self.at_draws(points)[1]
+
+    def at_draws(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`gradients`, with the potentials before them."""
         values, gradients = self.evaluate(points)
         outside = ~np.isfinite(values)
         if outside.any() and self._model.domain is not None:
@@ -27,7 +31,7 @@ class Checker:
             outside &= np.all(self._model.domain.gaps(points) > 0, axis=-1)
         if outside.any():
             raise reporting.failure(Status.OUTSIDE_SUPPORT)
-        return np.nan_to_num(gradients, posinf=0, neginf=0)
+        return values, np.nan_to_num(gradients, posinf=0, neginf=0)
 
     def gradients_anywhere(self, points: np.ndarray) -> np.ndarray:
         """The gradients at points that need not lie in the support."""

@@ -94,7 +94,8 @@ def slowest_ess(draws: np.ndarray) -> float:
     """The ESS of the slowest coordinate of centred draws, unbiased by choosing it.
 
     The least of many noisy estimates is too low. So each half of the draws picks the
-    coordinate, and the other half measures it.
+    coordinate, and the other half measures it. Their geometric mean keeps a single
+    excursion from deciding.
     """
     half = draws.shape[1] // 2
     halves, inverse_sizes = (draws[:, :half], draws[:, half:]), []
@@ -102,4 +103,4 @@ def slowest_ess(draws: np.ndarray) -> float:
         lagged = np.einsum("cni,cni->i", picks[:, 2:], picks[:, 1:-1] + picks[:, :-2])
         column = np.argmax(lagged / np.maximum(np.sum(picks**2, axis=(0, 1)), 1e-300))
         inverse_sizes.append(1 / np.nan_to_num(ess(measures[..., [column]])[0], nan=1))
-    return float(4 / sum(inverse_sizes))
+    return float(2 / math.sqrt(math.prod(inverse_sizes)))

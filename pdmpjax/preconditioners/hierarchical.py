@@ -17,6 +17,7 @@ from pdmpjax.preconditioners.basis import Basis, OwnAxes
 from pdmpjax.preconditioners.curvature import GradientAt
 from pdmpjax.preconditioners.dense_basis import DenseBasis
 from pdmpjax.preconditioners.hub_layer import HubLayer
+from pdmpjax.preconditioners.hub_search import noisiest
 from pdmpjax.preconditioners.layer_choice import Layers
 from pdmpjax.preconditioners.sparse_basis import SparseBasis
 from pdmpjax.preconditioners.stiffness import Stiffness, fitted_stiffness
@@ -72,6 +73,10 @@ class Hierarchical(NamedTuple):
     def scale(self) -> Any:
         """That of the linear layer, which is the whole map if no other is used."""
         return self.linear.scale
+
+    def with_umbrella(self) -> Hierarchical:
+        """For warm-up alone: see `HubLayer.with_umbrella`."""
+        return self._replace(hubs=self.hubs.with_umbrella())
 
     def forward(self, y: Any) -> Any:
         return self.basis.forward(self.hubs.forward(self.linear.forward(y)))
@@ -140,5 +145,6 @@ class Hierarchical(NamedTuple):
         spread = np.maximum(x.std(axis=0), 1e-9 * self.spread)
         y, slopes = linear.inverse(z), linear.pull(pulled)
         with np.errstate(all="ignore"):
-            stiffness = fitted_stiffness(x, y, slopes)
+            suspects = [*best.hubs.places(), *noisiest(x, gradients)]
+            stiffness = fitted_stiffness(x, y, slopes, np.unique(suspects))
         return Hierarchical(linear, best.hubs, best.basis, spread, stiffness)

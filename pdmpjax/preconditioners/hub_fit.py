@@ -4,16 +4,22 @@ For `x = location + scale z` the loss is the mean of `(scale ∂U/∂x - z)²`. 
 where the coordinate is normal given the hubs, however few the draws. That makes it a
 weighted regression of the gradient:
 
-    ∂U/∂x ≈ (varying R² + fixed) x - tilt - R pull - R² (level + u @ level_slopes)
+    ∂U/∂x ≈ (varying R² + fixed) x - tilt - R pull - R² level
 
-Here `R = exp(u @ root_slopes)`, and all the other parameters enter linearly.
+Here `log R`, `tilt` and `level` are functions of the hubs, linear in their parameters.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdmpjax.preconditioners.hub_layer import LARGEST_LOG_ROOT, Coefficients, HubLayer
+from pdmpjax.preconditioners.hub_layer import (
+    LARGEST_LOG_ROOT,
+    Coefficients,
+    HubLayer,
+    bent,
+)
+from pdmpjax.preconditioners.hub_slopes import Slopes
 
 _ITERATIONS = 25
 # A step that changes a loss by less than this share of it is the last.
@@ -24,54 +30,98 @@ _HELD_OUT = 0.25
 _PRIOR_SD = 0.5
 # A location is trusted down to a scale of this many standard errors.
 _TRUSTED = 3
+# A scale that changes by less than this over a hub's sd is log-linear in the hub.
+_SLIGHT = 0.1
 # How many numbers are worked on together, so that they stay in the cache.
 _CHUNK = 2**15
 
-# The first columns of a coordinate's parameters. The two kinds of slopes follow.
+# The first columns of a coordinate's parameters. The slopes on its `_Features` follow.
 _VARYING, _FIXED, _TILT, _PULL, _LEVEL, _SLOPES = range(6)
 
 
+class _Features(NamedTuple):
+    """The functions of the hubs that each term follows, with a column for each draw."""
+
+    level: Any
+    tilt: Any
+    root: Any
+    bend: Any
+
+    @staticmethod
+    def of(u: Any, num_scales: int, flexible: bool) -> "_Features":
+        scale_hubs = u[:num_scales]
+        further = (u, bent(scale_hubs)[0]) if flexible else (u[:0], u[:0])
+        return _Features(u, further[0], scale_hubs, further[1])
+
+    def at(self, draws: slice) -> "_Features":
+        return _Features(*(rows[:, draws] for rows in self))
+
+    def columns(self) -> list[slice]:
+        """Where the slopes on each of them are among the parameters."""
+        ends = np.cumsum([_SLOPES, *map(len, self)])
+        return list(map(slice, ends, ends[1:]))
+
+
 def fitted_layer(
-    x: Any, gradients: Any, scales: list[int], locations: list[int]
+    x: Any,
+    gradients: Any,
+    scales: list[int],
+    locations: list[int],
+    measured: dict[int, Slopes] | None = None,
 ) -> HubLayer:
-    """The layer for these hubs that best fits draws and their gradients."""
+    """The layer for these hubs that best fits draws and their gradients.
+
+    Slopes that were `measured` for the scale hubs are kept wherever they are slight.
+    """
     hubs, blank = [*scales, *locations], HubLayer.identity(x.shape[1])
     mean, sd = x.mean(axis=0), x.std(axis=0)
     # Absolute deviations, since a funnel's gradients have no variance to speak of.
     spread, steepness = (np.abs(a - a.mean(0)).mean(0) for a in (x, gradients))
     unit, u = np.sqrt(spread / steepness), (x[:, hubs] - mean[hubs]) / sd[hubs]
-    draws, slopes = ((x - mean) / unit).T, (gradients * unit).T
-    width = max(1, _CHUNK // len(x))
-    chunks = (slice(i, i + width) for i in range(0, x.shape[1], width))
-    fits = [_fitted(draws[c], slopes[c], u, len(scales)) for c in chunks]
-    found, largest = map(np.concatenate, zip(*fits, strict=True))
-    found[hubs], largest[hubs] = _constant(found.shape[1]), np.inf
+    features = _Features.of(u.T, len(scales), blank.coefficients.root_bends is not None)
+    levels, tilts, roots, bends = features.columns()
+    found = np.tile(_constant(bends.stop), (x.shape[1], 1))
+    largest, steep = np.full(x.shape[1], np.inf), np.ones(x.shape[1], bool)
+    if measured:
+        log_scales, shifts = np.transpose([measured[hub] for hub in scales], (1, 2, 0))
+        steep = np.linalg.norm(log_scales, axis=1) > _SLIGHT
+        found[:, _SLOPES : _SLOPES + len(scales)] = shifts / unit[:, None]
+        found[:, roots] = -log_scales
+    columns, width = np.flatnonzero(steep), max(1, _CHUNK // max(len(x), bends.stop))
+    for c in (columns[i : i + width] for i in range(0, len(columns), width)):
+        draws, slopes = (x[:, c] - mean[c]) / unit[c], gradients[:, c] * unit[c]
+        found[c], largest[c] = _fitted(draws.T, slopes.T, features)
+    found[hubs], largest[hubs] = _constant(bends.stop), np.inf
     offset = mean.copy()
     offset[hubs] = 0
 
     def padded(rows: Any, like: Any) -> Any:
+        if like is None:
+            return None
         return np.concatenate([rows, like[len(rows) :]]).astype(like.dtype)
 
     # z gets the units that x has where the hubs are at their means.
     varying, fixed, tilt, pull, level = found[:, :_SLOPES].T
-    level_slopes, root_slopes = np.split(found[:, _SLOPES:].T, [len(hubs)])
     total = varying + fixed
     coefficients = Coefficients(
         np.log(varying / total) / 2,
-        padded(root_slopes, blank.coefficients.root_slopes),
+        padded(found.T[roots], blank.coefficients.root_slopes),
         np.minimum(largest - np.log(total) / 2, LARGEST_LOG_ROOT),
         fixed / total,
         offset,
         unit * tilt / total,
         unit * pull / np.sqrt(varying * total),
         unit * level / varying,
-        padded(unit * level_slopes / varying, blank.coefficients.level_slopes),
+        padded(unit * found.T[levels] / varying, blank.coefficients.level_slopes),
+        padded(found.T[bends], blank.coefficients.root_bends),
+        padded(unit * found.T[tilts] / total, blank.coefficients.tilt_slopes),
     )
     return HubLayer(
         padded(np.array(hubs), blank.indices),
         padded(mean[hubs], blank.mean),
         padded(1 / sd[hubs], blank.inverse_sd),
         coefficients,
+        blank.umbrella,
     )
 
 
@@ -80,11 +130,13 @@ def _constant(count: int) -> Any:
     return 1.0 * (np.arange(count) == _VARYING)
 
 
-def _fitted(x: Any, g: Any, u: Any, num_scales: int) -> tuple[Any, Any]:
+def _fitted(x: Any, g: Any, features: _Features) -> tuple[Any, Any]:
     """Parameters for the coordinates on the rows, and the largest `log r` to trust."""
-    seen = len(u) - int(_HELD_OUT * len(u))
-    problem = _Regression(x[:, :seen], g[:, :seen], u[:seen].T, num_scales)
-    unseen = _Regression(x[:, seen:], g[:, seen:], u[seen:].T, num_scales)
+    seen = x.shape[1] - int(_HELD_OUT * x.shape[1])
+    problem, unseen = (
+        _Regression(x[:, draws], g[:, draws], features.at(draws))
+        for draws in (slice(seen), slice(seen, None))
+    )
     best = problem.minimised(problem.first_guess())
     largest = problem.largest_log_roots(best)
     constant = np.tile(_constant(best.shape[1]), (len(x), 1))
@@ -95,22 +147,22 @@ def _fitted(x: Any, g: Any, u: Any, num_scales: int) -> tuple[Any, Any]:
 class _Regression:
     """Least squares for several coordinates at once, by Levenberg and Marquardt."""
 
-    def __init__(self, x: Any, g: Any, u: Any, num_scales: int) -> None:
+    def __init__(self, x: Any, g: Any, features: _Features) -> None:
         self._x, self._g = np.ascontiguousarray(x), np.ascontiguousarray(g)
-        self._u, self._scale_hubs = u, u[:num_scales]
-        self._root_slopes = _SLOPES + len(u)
+        self._features, self._count = features, x.shape[1]
+        self._levels, self._tilts, self._roots, self._bends = features.columns()
+        self._root_features = np.concatenate([features.root, features.bend])
 
     def first_guess(self) -> Any:
         """Slopes from a regression on the log scale, which wild draws cannot sway."""
-        count = self._root_slopes + len(self._scale_hubs)
-        guess = np.tile(_constant(count), (len(self._x), 1))
+        guess = np.tile(_constant(self._bends.stop), (len(self._x), 1))
         logs = np.log((self._g**2 + 1e-3) / (self._x**2 + 1e-3)) / 4
-        centred = self._scale_hubs.T - self._scale_hubs.mean(axis=1)
-        guess[:, self._root_slopes :] = np.linalg.lstsq(centred, logs.T)[0].T
+        u = self._features.root.T
+        guess[:, self._roots] = np.linalg.lstsq(u - u.mean(axis=0), logs.T)[0].T
         return guess
 
     def _log_roots(self, p: Any) -> Any:
-        return p[:, self._root_slopes :] @ self._scale_hubs
+        return p[:, self._roots.start :] @ self._root_features
 
     def _terms(self, p: Any) -> tuple[Any, ...]:
         """The residuals, and what their derivatives are made of."""
@@ -118,11 +170,10 @@ class _Regression:
         square = root * root
         precision = column[_VARYING] * square + column[_FIXED]
         scale = 1 / np.sqrt(precision)
-        level = square * (column[_LEVEL] + p[:, _SLOPES : self._root_slopes] @ self._u)
+        level = square * (column[_LEVEL] + p[:, self._levels] @ self._features.level)
+        tilt = column[_TILT] + p[:, self._tilts] @ self._features.tilt
         pull = root * column[_PULL]
-        residuals = scale * (
-            self._g - precision * self._x + column[_TILT] + pull + level
-        )
+        residuals = scale * (self._g - precision * self._x + tilt + pull + level)
         return residuals, root, square, scale, 2 * level + pull
 
     def loss(self, p: Any) -> Any:
@@ -130,15 +181,18 @@ class _Regression:
 
     def _normal_equations(self, p: Any) -> tuple[Any, Any, Any]:
         residuals, root, square, scale, moved = self._terms(p)
-        count, split = residuals.shape[1], self._root_slopes
+        count, features = self._count, self._features
         jacobian = np.empty((*p.shape, count))
         jacobian[:, _FIXED] = -scale * (self._x + residuals * scale / 2)
         jacobian[:, _VARYING] = square * jacobian[:, _FIXED]
         jacobian[:, _TILT], jacobian[:, _PULL] = scale, scale * root
         jacobian[:, _LEVEL] = scale * square
         by_root = 2 * p[:, _VARYING, None] * jacobian[:, _VARYING] + scale * moved
-        np.multiply(jacobian[:, _LEVEL, None], self._u, jacobian[:, _SLOPES:split])
-        np.multiply(by_root[:, None], self._scale_hubs, jacobian[:, split:])
+        terms = jacobian[:, _LEVEL], scale, by_root, by_root
+        for term, rows, columns in zip(
+            terms, features, features.columns(), strict=True
+        ):
+            np.multiply(term[:, None], rows, jacobian[:, columns])
         return (
             np.mean(residuals**2, axis=1),
             (jacobian @ residuals[..., None])[..., 0] / count,
@@ -147,7 +201,7 @@ class _Regression:
 
     def _ridge(self, loss: Any, count: int) -> Any:
         """The noisier a coordinate, the more its parameters are drawn towards zero."""
-        strength = np.minimum(loss, 1) / self._u.shape[1] / _PRIOR_SD**2
+        strength = np.minimum(loss, 1) / self._count / _PRIOR_SD**2
         return strength[:, None] * (1 - _constant(count))
 
     def minimised(self, start: Any) -> Any:
@@ -165,7 +219,7 @@ class _Regression:
             trial[:, _VARYING] = np.maximum(trial[:, _VARYING], p[:, _VARYING] / 4)
             trial[:, _FIXED] = np.maximum(trial[:, _FIXED], 0)
 
-            rows = self._x[going], self._g[going], self._u, len(self._scale_hubs)
+            rows = self._x[going], self._g[going], self._features
             new = _Regression(*rows)._normal_equations(trial)
             gain = loss - new[0] - np.sum(ridge * (trial**2 - p**2), axis=1)
             better = gain > 0
@@ -186,10 +240,10 @@ class _Regression:
         loss, _, curvature = self._normal_equations(p)
         ridge = self._ridge(loss, p.shape[1])
         inverse = _solved(curvature, ridge, np.eye(p.shape[1]))
-        levels = np.einsum("nii->ni", inverse)[:, _LEVEL : self._root_slopes].sum(
+        levels = np.einsum("nii->ni", inverse)[:, _LEVEL : self._levels.stop].sum(
             axis=1
         )
-        error = np.sqrt(np.abs(levels) * loss / self._u.shape[1]) / p[:, _VARYING]
+        error = np.sqrt(np.abs(levels) * loss / self._count) / p[:, _VARYING]
         deepest = self._log_roots(p).max(axis=1) + np.log(p[:, _VARYING]) / 2
         return np.maximum(deepest, -np.log(_TRUSTED * error))
 

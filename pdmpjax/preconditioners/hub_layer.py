@@ -10,6 +10,9 @@ varies with the hubs, as a prior's does, and `q` is fixed, as the data's is:
 This is exact for a normal effect with normal data, far into a funnel's neck. With q = 0
 the log of the scale is linear in the hubs. The hubs themselves are left as they are.
 
+A small model can afford two more terms. `log r` may bend, as a Gaussian process's
+spectrum does with its length scale, and `tilt` may follow the hubs.
+
 A fitted location has an error. A scale far below that would make the neck a winding
 channel, which no step size helps with, so `log r` stops at `largest_log_root`.
 """
@@ -31,6 +34,14 @@ from pdmpjax.program.barrier import computed_once
 MOST_HUBS, MOST_SCALE_HUBS = 8, 5
 # Keeps the precision finite in float32. The map stays invertible.
 LARGEST_LOG_ROOT = 30.0
+# Among more coordinates than these, the two further terms cost more than they save.
+LARGEST_SMALL_MODEL = 256
+# A bend is a parabola within about so many standard deviations, and straight beyond.
+_BEND_WIDTH = 2.0
+# An umbrella lifts the log density by up to this much, at this distance in hubs' sds.
+_UMBRELLA_HEIGHT, _UMBRELLA_RADIUS = 3.0, 4.0
+# How many numbers the host works on together, so that they stay in the cache.
+_CHUNK = 2**15
 
 
 class Coefficients(NamedTuple):
@@ -45,6 +56,8 @@ class Coefficients(NamedTuple):
     pull: Any
     level: Any
     level_slopes: Any
+    root_bends: Any = None
+    tilt_slopes: Any = None
 
 
 class _Conditional(NamedTuple):
@@ -55,18 +68,21 @@ class _Conditional(NamedTuple):
     weight: Any  # The varying share of the precision.
     location_by_log_root: Any
     log_scale_by_log_root: Any
+    hubs: Any
 
 
 class HubLayer(NamedTuple):
     """`x = location(u) + scale(u) z`, where `u = (z[indices] - mean) * inverse_sd`.
 
     Hubs that govern scales come first. An unused place has an `inverse_sd` of zero.
+    `umbrella` is zero too, except in the layer that `with_umbrella` returns.
     """
 
     indices: Any
     mean: Any
     inverse_sd: Any
     coefficients: Coefficients
+    umbrella: Any = None
 
     @staticmethod
     def identity(size: int) -> HubLayer:
@@ -77,8 +93,12 @@ class HubLayer(NamedTuple):
         coefficients = Coefficients(
             zero, root_slopes, largest, zero, zero, zero, zero, zero, level_slopes
         )
+        if size <= LARGEST_SMALL_MODEL:
+            coefficients = coefficients._replace(
+                root_bends=root_slopes, tilt_slopes=level_slopes
+            )
         unused = np.zeros(hubs)
-        return HubLayer(unused.astype(np.int32), unused, unused, coefficients)
+        return HubLayer(unused.astype(np.int32), unused, unused, coefficients, unused)
 
     @property
     def is_used(self) -> Any:
@@ -95,22 +115,46 @@ class HubLayer(NamedTuple):
         scales = [hub for place, hub in enumerate(used) if place in governs]
         return scales, [hub for hub in used if hub not in scales]
 
-    def _conditional(self, point: Any) -> _Conditional:
+    def with_umbrella(self) -> HubLayer:
+        """A layer under which a chain visits the scale hubs' tails more often.
+
+        Its `linearize` changes the hubs' own law, so it is for warm-up alone. What the
+        fit learns, the others' law given the hubs, stays the same.
+        """
+        governs = np.isin(self.indices, self.by_role()[0]) & (self.inverse_sd != 0)
+        return self._replace(umbrella=governs / _UMBRELLA_RADIUS**2)
+
+    def _lift(self, u: Any) -> tuple[Any, Any]:
+        """What the umbrella adds to the log density, and its gradient in u."""
+        if self.umbrella is None:
+            return 0.0, 0.0
+        share = jnp.tanh(jnp.sum(self.umbrella * u**2))
+        slope = 2 * _UMBRELLA_HEIGHT * (1 - share**2) * self.umbrella * u
+        return _UMBRELLA_HEIGHT * share, slope
+
+    def _standardised_hubs(self, point: Any) -> Any:
         """At a point of either side of the map, since both have the same hubs."""
+        return (point[..., self.indices] - self.mean) * self.inverse_sd
+
+    def _conditional(self, point: Any) -> _Conditional:
         c, xp = self.coefficients, namespace_of(self, point)
-        u = (point[..., self.indices] - self.mean) * self.inverse_sd
-        log_root = c.log_root + u[..., : len(c.root_slopes)] @ c.root_slopes
+        u = self._standardised_hubs(point)
+        scale_hubs, tilt = u[..., : len(c.root_slopes)], c.tilt
+        log_root = c.log_root + scale_hubs @ c.root_slopes
+        if c.root_bends is not None:
+            log_root += bent(scale_hubs)[0] @ c.root_bends
+            tilt = tilt + u @ c.tilt_slopes
         root = xp.exp(xp.clip(log_root, -LARGEST_LOG_ROOT, c.largest_log_root))
         # XLA's own reciprocal root is slower than these two steps.
         scale = 1 / _stored(xp.sqrt(root**2 + c.fixed_precision))
         weight = (root * scale) ** 2
         level = weight * (c.level + u @ c.level_slopes)
-        tilted, pulled = scale**2 * c.tilt, root * scale**2 * c.pull
+        tilted, pulled = scale**2 * tilt, root * scale**2 * c.pull
         shift = level + tilted + pulled
         slope = 2 * level + pulled - 2 * weight * shift
         free = log_root < c.largest_log_root
         slopes = xp.where(free, slope, 0), xp.where(free, -weight, 0)
-        return _Conditional(c.offset + shift, scale, weight, *slopes)
+        return _Conditional(c.offset + shift, scale, weight, *slopes, u)
 
     def forward(self, z: Any) -> Any:
         given = self._conditional(z)
@@ -124,16 +168,21 @@ class HubLayer(NamedTuple):
         xp = namespace_of(self, z)
         return xp.sum(xp.log(self._conditional(z).scale), axis=-1)
 
-    def _pulled(self, given: _Conditional, z: Any, gradient: Any) -> Any:
+    def _pulled(self, given: _Conditional, z: Any, gradient: Any, lift: Any = 0) -> Any:
         """The gradient of `U(forward(z)) - log_det(z)`, from that of U."""
         c, xp = self.coefficients, namespace_of(self, z)
         moves = (
             given.location_by_log_root + given.log_scale_by_log_root * given.scale * z
         )
-        by_root = times(c.root_slopes, gradient * moves - given.log_scale_by_log_root)
+        by_log_root = gradient * moves - given.log_scale_by_log_root
+        by_root = times(c.root_slopes, by_log_root)
         by_level = times(c.level_slopes, gradient * given.weight)
+        if c.root_bends is not None:
+            bending = bent(given.hubs[..., : len(c.root_bends)])[1]
+            by_root += times(c.root_bends, by_log_root) * bending
+            by_level += times(c.tilt_slopes, gradient * given.scale**2)
         by_root = xp.pad(by_root, _after_last(by_root, len(self.indices)))
-        through_hubs = (by_level + by_root) * self.inverse_sd
+        through_hubs = (by_level + by_root - lift) * self.inverse_sd
         pulled = gradient * given.scale
         if xp is not np:
             return jnp.asarray(pulled).at[..., self.indices].add(through_hubs)
@@ -144,24 +193,37 @@ class HubLayer(NamedTuple):
         """Draws and their gradients on the host, in the coordinates z."""
         if not self.is_used:
             return x, gradients
-        given = self._conditional(x)
-        z = (x - given.location) / given.scale
-        return z, self._pulled(given, z, gradients)
+        z, pulled = np.empty((2, *x.shape))
+        height = max(1, _CHUNK // x.shape[1])
+        for rows in (slice(i, i + height) for i in range(0, len(x), height)):
+            given = self._conditional(x[rows])
+            z[rows] = (x[rows] - given.location) / given.scale
+            pulled[rows] = self._pulled(given, z[rows], gradients[rows])
+        return z, pulled
 
     def linearize(self, z: Any) -> tuple[Any, Any, Callable[[Any], Any]]:
         """As for a `Preconditioner`. With no hubs it costs next to nothing."""
         zero, one = jnp.zeros_like(z), jnp.ones_like(z)
-        plain = _Conditional(zero, one, zero, zero, zero)
+        plain = _Conditional(zero, one, zero, zero, zero, zero[: len(self.indices)])
         given = lax.cond(self.is_used, lambda: self._conditional(z), lambda: plain)
-        log_det = lax.cond(
-            self.is_used, lambda: jnp.sum(jnp.log(given.scale)), lambda: zero[0]
-        )
+
+        def lifted_log_det() -> Any:
+            return jnp.sum(jnp.log(given.scale)) + self._lift(given.hubs)[0]
 
         def pull_back(gradient: Any) -> Any:
-            pulled = lambda: self._pulled(given, z, gradient)  # noqa: E731
+            def pulled() -> Any:
+                return self._pulled(given, z, gradient, self._lift(given.hubs)[1])
+
             return lax.cond(self.is_used, pulled, lambda: gradient)
 
+        log_det = lax.cond(self.is_used, lifted_log_det, lambda: zero[0])
         return given.location + given.scale * z, log_det, pull_back
+
+
+def bent(u: Any) -> tuple[Any, Any]:
+    """A parabola that straightens out in the tails, and its derivative."""
+    length = namespace_of(u).sqrt(u**2 + _BEND_WIDTH**2)
+    return length - _BEND_WIDTH, u / length
 
 
 def _stored(array: Any) -> Any:

@@ -5,28 +5,59 @@ from typing import Any
 
 import numpy as np
 
+from pdmpjax.preconditioners.curvature import GradientAt
 from pdmpjax.preconditioners.hub_fit import fitted_layer
-from pdmpjax.preconditioners.hub_layer import MOST_HUBS, MOST_SCALE_HUBS, HubLayer
+from pdmpjax.preconditioners.hub_layer import (
+    LARGEST_SMALL_MODEL,
+    MOST_HUBS,
+    MOST_SCALE_HUBS,
+    HubLayer,
+)
+from pdmpjax.preconditioners.hub_slopes import Slopes, measured_slopes
 
 # A scale hub's score is about eight times what it adds to the variance of its own
-# standardised gradient. Below this it could hardly slow the sampler.
-_LEAST_SCORE = 1.0
+# standardised gradient. Below a score of one it could hardly slow the sampler.
+_SCORE_PER_VARIANCE, _LEAST_SCORE = 8, 1.0
 # It also has to beat the typical coordinate's score, which is noise, by this factor.
 _OVER_NOISE = 1.5
 # Keeps a few wild draws from deciding a location hub.
 _LARGEST_RESIDUAL = 4
 
 
-def candidate_layers(x: Any, gradients: Any) -> Iterator[HubLayer]:
+def candidate_layers(
+    x: Any, gradients: Any, gradient_at: GradientAt | None
+) -> Iterator[HubLayer]:
     """Layers worth judging: with hubs of scale alone, and with hubs of location too."""
     if not np.all(x.std(axis=0) * gradients.std(axis=0) > 0):
         return
-    if not (scales := _scale_hubs(x, gradients)):
+    scales, slopes = _scale_hubs(x, gradients), None
+    # Among very many coordinates chance makes hubs too, and a full fit is slow.
+    if gradient_at and x.shape[1] > LARGEST_SMALL_MODEL:
+        slopes = _confirmed(gradient_at, x, gradients, scales)
+        scales = list(slopes)
+    if not scales:
         return
-    layer = fitted_layer(x, gradients, scales, [])
+    layer = fitted_layer(x, gradients, scales, [], slopes)
     yield layer
     if locations := _location_hubs(x, layer, gradients):
-        yield fitted_layer(x, gradients, scales, locations)
+        yield fitted_layer(x, gradients, scales, locations, slopes)
+
+
+def noisiest(x: Any, gradients: Any) -> list[int]:
+    """Likely hubs: a hub's gradient is noisy as far as it changes the others' law."""
+    order = np.argsort(-x.var(axis=0) * gradients.var(axis=0))
+    return order[:MOST_SCALE_HUBS].tolist()
+
+
+def _confirmed(
+    gradient_at: GradientAt, x: Any, gradients: Any, suspects: list[int]
+) -> dict[int, Slopes]:
+    """The hubs that change scales when they are nudged, strongest first."""
+    hubs = sorted({*suspects, *noisiest(x, gradients)})
+    found = {hub: measured_slopes(gradient_at, x, gradients, hub) for hub in hubs}
+    scores = {hub: _SCORE_PER_VARIANCE * found[hub].variance for hub in hubs}
+    best = sorted(hubs, key=lambda hub: -scores[hub])[:MOST_SCALE_HUBS]
+    return {hub: found[hub] for hub in best if scores[hub] > _LEAST_SCORE}
 
 
 def _standardised(a: Any) -> Any:

@@ -15,14 +15,15 @@ from pdmpjax.preconditioners.hub_layer import HubLayer
 from pdmpjax.preconditioners.low_rank import LowRank
 from pdmpjax.preconditioners.sparse_basis import SparseBasis, sparse_basis
 
-_HELD_OUT = 0.25
+# The share of the draws that the fit does not see. They are cut into so many runs.
+_HELD_OUT, _RUNS = 0.25, 32
 # Hubs make each step dearer, so they must lower the divergence by this much, and by
 # this share. A half is about what one coordinate that mixes half as fast adds to it.
-_LEAST_GAIN, _LEAST_SHARE_GAINED = 0.5, 0.02
+_LEAST_GAIN, _LEAST_SHARE_GAINED = 0.5, 0.1
 # A sparse factor may double the cost of a step, so it must leave at most this share.
 _MOST_LEFT_BY_FACTOR = 0.5
-# The hubs' fit reads about so many numbers, but no fewer draws than these.
-_MOST_NUMBERS, _ENOUGH_DRAWS = 2**17, 300
+# The choice reads about so many numbers, but no fewer draws than these.
+_MOST_NUMBERS, _ENOUGH_DRAWS = 160_000, 300
 
 
 class Layers(NamedTuple):
@@ -41,19 +42,24 @@ def best(
     linear: Any, old: Layers, x: Any, gradients: Any, gradient_at: GradientAt | None
 ) -> Layers:
     """The layers that are to lie above a linear one of this kind."""
-    seen = len(x) - int(_HELD_OUT * len(x))
-    # Evenly spread draws tell nearly as much as all of them.
-    stride = -(-seen * x.shape[1] // max(_MOST_NUMBERS, _ENOUGH_DRAWS * x.shape[1]))
-    sample = x[:seen:stride], gradients[:seen:stride]
+    rows = _interleaved(*x.shape)
+    x, gradients, seen = (
+        x[rows],
+        gradients[rows],
+        len(rows) - int(_HELD_OUT * len(rows)),
+    )
+    sample = x[:seen], gradients[:seen]
 
     def loss(layers: Layers) -> float:
-        """The Fisher divergence from a standard normal."""
+        """The Fisher divergence from a standard normal, stressing its worst part."""
         z, pulled = layers.pulled_back(x, gradients)
         if not np.isfinite(z + pulled).all():
             return np.inf
         fit = linear_under(linear, old, layers, z[:seen], pulled[:seen])
         y, slopes = fit.inverse(z[seen:]), fit.pull(pulled[seen:])
-        return float(np.nan_to_num(np.sum(np.var(slopes - y, axis=0)), nan=np.inf))
+        each = np.var(slopes - y, axis=0)
+        # Among thousands of coordinates, the slowest would be lost in the sum.
+        return float(np.nan_to_num(each.sum() * np.sqrt(1 + each.max()), nan=np.inf))
 
     plain = _first_basis(old.basis, *sample, gradient_at)
     found = [Layers(plain, HubLayer.identity(x.shape[1]))]
@@ -65,6 +71,17 @@ def best(
         losses[0] = losses[0] * (1 - _LEAST_SHARE_GAINED) - _LEAST_GAIN
         chosen = found[np.argmin(losses)]
     return chosen
+
+
+def _interleaved(count: int, size: int) -> Any:
+    """The draws to read, in an order whose last quarter comes from all over the window.
+
+    A visit to a tail is a run of draws, of which the fit has to see some.
+    """
+    # Evenly spread draws tell nearly as much as all of them.
+    read = min(count, max(_MOST_NUMBERS // size, _ENOUGH_DRAWS))
+    runs = np.array_split(np.linspace(0, count - 1, read).astype(int), _RUNS)
+    return np.concatenate([run for first in range(4) for run in runs[first::4]])
 
 
 def _in_basis(basis: Basis, x: Any, gradients: Any) -> tuple[Any, Any]:
@@ -93,7 +110,9 @@ def _first_basis(
 def _with_hubs(
     basis: Basis, x: Any, gradients: Any, gradient_at: GradientAt | None
 ) -> Iterator[Layers]:
-    layers = list(hub_search.candidate_layers(*_in_basis(basis, x, gradients)))
+    along_axes = gradient_at and (lambda w: basis.pull(gradient_at(basis.forward(w))))
+    seen = _in_basis(basis, x, gradients)
+    layers = list(hub_search.candidate_layers(*seen, along_axes))
     yield from (Layers(basis, hubs) for hubs in layers)
     if not (layers and gradient_at and isinstance(basis, DenseBasis)):
         return

@@ -19,6 +19,8 @@ from pdmpjax.preconditioners.frame import Frame, times
 _BLOCKS = (4, 28)
 # A direction whose scale is off by less than this factor is not worth its cost.
 _WORTH_CORRECTING = 1.4
+# The large block may double the cost of a step, so one of its own must be this far off.
+_WORTH_A_BLOCK = 2
 # How often the diagonal and the directions are fitted in turn.
 _SWEEPS = 3
 # The share of the draws that the fit does not see, and that judge each direction.
@@ -201,6 +203,8 @@ def _most_extreme(axes: Any, factors: Any) -> Block:
     sizes = np.abs(np.log(factors))
     order = np.argsort(-sizes)[: sum(_BLOCKS)]
     kept = order[sizes[order] > np.log(_WORTH_CORRECTING)]
+    if not np.any(sizes[kept[_BLOCKS[0] :]] > np.log(_WORTH_A_BLOCK)):
+        kept = kept[: _BLOCKS[0]]
     return Block(axes[kept], factors[kept])
 
 

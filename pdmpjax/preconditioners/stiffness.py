@@ -38,16 +38,20 @@ class Stiffness(NamedTuple):
         return (self.slope + self.bend * u) * self.inverse_sd
 
 
-def fitted_stiffness(x: Any, y: Any, gradients: Any) -> Stiffness:
-    """The fit to draws, given as x and as y, and to their gradients in y."""
-    (count, size), sd = x.shape, x.std(axis=0)
+def fitted_stiffness(x: Any, y: Any, gradients: Any, suspects: Any) -> Stiffness:
+    """The fit to draws, given as x and as y, and to their gradients in y.
+
+    It tries only the `suspects`, since among very many coordinates chance finds some.
+    """
+    (count, size), mean, sd = x.shape, x.mean(axis=0), x.std(axis=0)
     # By Stein's identity, its mean given a few coordinates is the trace less d.
     trace = np.sum(gradients * (gradients - y), axis=1)
     if not (np.isfinite(trace).all() and np.all(sd > 0)):
         return Stiffness.constant(size)
-    u = np.clip((x - x.mean(axis=0)) / sd, -_FARTHEST, _FARTHEST)
+    u = np.clip((x[:, suspects] - mean[suspects]) / sd[suspects], -_FARTHEST, _FARTHEST)
     squares = u**2 / 2 - np.mean(u**2 / 2, axis=0)
     chosen: list[int] = []
+    moves = len(np.unique(trace))
     fit, terms = np.full(count, np.median(trace)), np.zeros(1)
     for _ in range(_MOST_PARAMETERS):
         limit = _FARTHEST * 1.5 * np.median(np.abs(trace - fit))
@@ -57,7 +61,7 @@ def fitted_stiffness(x: Any, y: Any, gradients: Any) -> Stiffness:
             np.hypot(residuals @ u, residuals @ squares / squares.std(axis=0)) / count
         )
         effects[chosen] = 0
-        least = max(_SIGNIFICANT * residuals.std() / count**0.5, _LEAST_EFFECT)
+        least = max(_SIGNIFICANT * residuals.std() / moves**0.5, _LEAST_EFFECT)
         if not effects.max() > least:
             break
         chosen.append(int(effects.argmax()))
@@ -65,5 +69,5 @@ def fitted_stiffness(x: Any, y: Any, gradients: Any) -> Stiffness:
         terms = np.linalg.lstsq(design, fit + np.clip(trace - fit, -limit, limit))[0]
         fit = design @ terms
     parabolas = np.zeros((2, size))
-    parabolas[:, chosen] = terms[:-1].reshape(2, -1)
-    return Stiffness(x.mean(axis=0), 1 / sd, *parabolas)
+    parabolas[:, suspects[chosen]] = terms[:-1].reshape(2, -1)
+    return Stiffness(mean, 1 / sd, *parabolas)

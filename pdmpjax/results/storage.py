@@ -25,7 +25,7 @@ from pdmpjax.preconditioners.stiffness import Stiffness
 from pdmpjax.results import format_1
 from pdmpjax.results.trees import decoded, encoded
 
-FORMAT = 2
+FORMAT = 3
 _PLAIN = ("traits", "identity", "wanted", "seconds", "finished")
 _TUNING_CLASSES = (
     Tuning,
@@ -104,7 +104,8 @@ def read(path: Path) -> Record:
             version = int(header["format"]) if header["library"] == "pdmpjax" else 0
             if version == 1:
                 return _record(_from_format_1(header), arrays)
-            if version == FORMAT:
+            # Format 3 adds fields to the hubs, which have defaults.
+            if version in (2, FORMAT):
                 return _record(header, arrays)
         except (*_UNREADABLE, *_MALFORMED, OSError):
             version = 0

@@ -13,8 +13,10 @@ from pdmpjax.driver.chains import Chains
 from pdmpjax.driver.collection import Collection
 from pdmpjax.engines.base import Tuning
 from pdmpjax.engines.runs import ENDLESS
+from pdmpjax.preconditioners import Hierarchical
 from pdmpjax.process import Status
 from pdmpjax.warmup import adaptation, modes, schedule
+from pdmpjax.warmup.fit_draws import FitDraws
 from pdmpjax.warmup.running_moments import RunningMoments
 
 # Above this dimension, a local sampler's windows are summed as they go, and not held.
@@ -57,7 +59,7 @@ def warm_up(
     plan, sampler, model = schedule.schedule_for(engine), engine.sampler, engine.model
     most = schedule.max_iterations_per_draw(size, chains.patience)
     dense = tuning.frame.is_dense
-    widths, stage, repeats, moments = [], 0, 0, None
+    widths, stage, repeats, moments, earlier = [], 0, 0, None, None
     while stage < len(plan.stages):
         length = plan.draws_per_chain(stage, engine, count, dense, effort)
         allowed = min(
@@ -73,7 +75,9 @@ def warm_up(
         )
         window = Collection.empty(state, length, keeps=moments is None)
         blocks = math.ceil(length * allowed / chains.block)
-        for state, tally in chains.rounds(tuning, window.state, blocks, steady=True):
+        refits = refit and plan.stages[stage].refits
+        run_as = _exploring(tuning) if refits else tuning
+        for state, tally in chains.rounds(run_as, window.state, blocks, steady=True):
             window = window.after(state, tally, chains.in_target(tuning))
             if moments:
                 moments.add(tally)
@@ -98,10 +102,13 @@ def warm_up(
             draws = held.astype(float)[:, held.shape[1] // 4 * (stage == 0) :]
             draws = model.target.comparable(draws, model.layout)
             fit = tuning.frame
-            if refit and plan.stages[stage].refits:
-                fit = (
-                    moments.refitted() if moments else _fit(chains, checker, fit, draws)
-                )
+            if refits and moments:
+                fit = moments.refitted()
+            elif refits:
+                seen = FitDraws.at(draws, checker)
+                seen = seen.after(earlier) if earlier else seen
+                fit = _fit(chains, checker, fit, seen)
+                earlier = seen if stage > 0 and isinstance(fit, Hierarchical) else None
             elif sampler.reads_all_data and not moments:
                 checker.gradients(draws[:, -1])
             place = stage == 0, stage == len(plan.stages) - 1
@@ -129,12 +136,23 @@ def warm_up(
     return Warm(tuning, positions, bool(settled), float(cost), visited)
 
 
-def _fit(chains: Chains, checker: Checker, old: Any, draws: np.ndarray) -> Any:
+def _exploring(tuning: Tuning) -> Tuning:
+    """The tuning for a window whose draws serve only to fit the next one.
+
+    A map that has seen only the bulk errs down a funnel's neck, and one slow visit
+    there would set a whole run's ESS.
+    """
+    if isinstance(tuning.frame, Hierarchical):
+        return tuning._replace(frame=tuning.frame.with_umbrella())
+    return tuning
+
+
+def _fit(chains: Chains, checker: Checker, old: Any, seen: FitDraws) -> Any:
     """The preconditioner that fits a window's draws."""
-    x = draws.reshape(-1, draws.shape[-1])
-    pooled = modes.pooling(draws, checker.evaluate)
+    x, gradients = (a.reshape(-1, a.shape[-1]) for a in (seen.x, seen.gradients))
+    pooled = modes.pooling(seen.x, checker.evaluate)
     new = adaptation.refitted(
-        chains.engine, old, x, checker.gradients(x), checker.gradients_anywhere, pooled
+        chains.engine, old, x, gradients, checker.gradients_anywhere, pooled
     )
     if not new.thinnest_ridge() > _THINNEST_RIDGE:
         raise reporting.failure(Status.DIVERGED, "Warm-up")
@@ -142,7 +160,8 @@ def _fit(chains: Chains, checker: Checker, old: Any, draws: np.ndarray) -> Any:
 
 
 def _require_proper(widths: list[np.ndarray], window: Collection) -> None:
-    if np.max(widths[-1] / widths[len(widths) // 2]) > 1e3:
+    # A window that was spent in a funnel's neck is narrow, and no sign of growth.
+    if np.max(widths[-1] / np.max(widths[: len(widths) // 2 + 1], axis=0)) > 1e3:
         raise reporting.failure(Status.DIVERGED, "Warm-up")
     if window.num_draws.min() == 0:
         raise reporting.failure(Status.STUCK, "Warm-up")

@@ -78,6 +78,6 @@ def test_the_parameter_that_stiffens_the_others_is_found():
     y = np.random.default_rng(0).normal(size=(600, 1001))
     curvature = np.where(np.arange(1001) == 0, 1, 1 + 0.03 * y[:, :1])
     y /= np.sqrt(curvature)
-    slope = fitted_stiffness(y, y, y * curvature).gradient(np.zeros(1001))
+    slope = fitted_stiffness(y, y, y * curvature, np.arange(9)).gradient(0 * y[0])
     assert slope[0] == pytest.approx(30, rel=0.1)
     assert not slope[1:].any()

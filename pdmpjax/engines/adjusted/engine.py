@@ -10,7 +10,7 @@ import numpy as np
 from pdmpjax.arguments import namespace_of
 from pdmpjax.engines.adjusted.loop import AdjustedLoop
 from pdmpjax.engines.adjusted.timing import MOST_LEGS, timing_for
-from pdmpjax.engines.base import AIM, Loop, Tuning, Window, spacing_factor
+from pdmpjax.engines.base import Loop, Tuning, Window, spacing_factor
 from pdmpjax.preconditioners import Preconditioner
 from pdmpjax.samplers import Sampler, ZigZag
 from pdmpjax.targets import Model
@@ -33,8 +33,8 @@ _AFTER_FIRST_LEG, _MOST_STEPS = 3.0, 64
 # A draw may cost this many steps, even if that leaves it correlated. Windows that
 # still learn the coordinates get fewer, since better coordinates help more than steps.
 _MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW = 1024, 96
-# Those windows also make do with this ESS per draw.
-_EARLY_AIM = 0.35
+# Those windows make do with this ESS per draw, as do draws of more steps than these.
+_MODEST_AIM, _CHEAP_DRAW = 0.35, 32
 # Draws this far apart let a well-fitted coordinate forget itself. They may end up
 # closer only below this kurtosis, since a window seldom sees a long tail's excursions.
 _LEAST_SPACING, _LIGHT_TAILS = 5, 3.75
@@ -82,18 +82,18 @@ class AdjustedEngine:
         accepted, blocked = counts["first_tries_accepted"] + 1, counts["blocked"]
         odds = (counts["transitions"] - blocked + 2 - accepted) / accepted
         longest = used.duration * _BLOCKED * counts["transitions"] / (blocked + 1e-3)
-        # The error of a trajectory grows with the square of the step.
         lives, aims = (
             (_SHORTEST_LIFE, _LONGEST_LIFE),
             (_ACCEPTANCE, _CAREFUL_ACCEPTANCE),
         )
         aim = xp.interp(_life(tuning.spacing), xp.asarray(lives), xp.asarray(aims))
-        change = xp.clip(xp.sqrt((1 / aim - 1) / odds), 0.2, 2)
+        # The odds of a rejection grow with the step's square at first, and then faster.
+        change = xp.clip(xp.cbrt((1 / aim - 1) / odds), 0.2, 2)
         step = xp.minimum(used.step_size * change, xp.minimum(_LARGEST_STEP, longest))
 
-        factor = spacing_factor(
-            window, 0.25, 8, xp.where(window.is_last, AIM, _EARLY_AIM)
-        )
+        factor = spacing_factor(window, 0.25, 8, _MODEST_AIM)
+        cheap = xp.where(window.is_last, _CHEAP_DRAW * step / tuning.spacing, 0)
+        factor = xp.maximum(factor, xp.minimum(spacing_factor(window, 0.25, 8), cheap))
         # A window that moved the preconditioner this far says little about the next.
         close = ~xp.asarray(window.moved > 1)
         spacing = tuning.spacing * xp.where(close, factor, xp.minimum(factor, 1))
