@@ -16,8 +16,8 @@ from pdmpjax.preconditioners.hub_layer import (
 from pdmpjax.preconditioners.hub_slopes import Slopes, measured_slopes
 
 # A scale hub's score is about eight times what it adds to the variance of its own
-# standardised gradient. Below a score of one it could hardly slow the sampler.
-_SCORE_PER_VARIANCE, _LEAST_SCORE = 8, 1.0
+# standardised gradient. Below this it could hardly slow the sampler, even in its tails.
+_SCORE_PER_VARIANCE, _LEAST_SCORE = 8, 0.3
 # It also has to beat the typical coordinate's score, which is noise, by this factor.
 _OVER_NOISE = 1.5
 # Keeps a few wild draws from deciding a location hub.

@@ -29,15 +29,15 @@ class Schedule(NamedTuple):
 
     Attributes:
         most_repeats: of all stages together.
-        cheap_last_stage: the factor on the last stage for a small, cheap model. Heavy
-            tails fool a short window.
+        longer_if_cheap: how many of the last stages are longer for a small, cheap model.
+            Heavy tails fool a short window, and compiling takes far longer anyway.
         least_ess: estimates the ESS of the coordinate that mixes worst.
     """
 
     stages: tuple[Stage, ...]
     least_ess: Callable[[np.ndarray], float]
     most_repeats: int = 10
-    cheap_last_stage: int = 3
+    longer_if_cheap: int = 1
 
     def worst_share(self, draws: np.ndarray) -> float:
         """The least ESS per draw."""
@@ -51,13 +51,14 @@ class Schedule(NamedTuple):
         pooled = effort * max(stage.draws, stage.draws_per_dimension * size * dense)
         pooled /= 1 + (size > _HUGE)
         is_cheap = size <= _SMALL and engine.model.cost < _CHEAP
-        if number == len(self.stages) - 1 and is_cheap:
-            pooled *= self.cheap_last_stage
+        if number >= len(self.stages) - self.longer_if_cheap and is_cheap:
+            pooled *= _CHEAP_FACTOR
         return math.ceil(max(pooled / chains, effort * stage.draws / 10, _FEWEST_DRAWS))
 
 
 # Dimensions, and the numbers that one evaluation computes.
 _SMALL, _HUGE, _CHEAP = 32, 10_000, 2000
+_CHEAP_FACTOR = 3
 # A chain needs so many draws to show how fast it mixes.
 _FEWEST_DRAWS = 20
 
@@ -75,6 +76,7 @@ _SCHEDULES = {
             Stage(600, 0, False),
         ),
         estimators.slowest_ess,
+        longer_if_cheap=3,
     ),
 }
 

@@ -60,6 +60,7 @@ def warm_up(
     most = schedule.max_iterations_per_draw(size, chains.patience)
     dense = tuning.frame.is_dense
     widths, stage, repeats, moments, earlier = [], 0, 0, None, None
+    explored: set[int] = set()
     while stage < len(plan.stages):
         length = plan.draws_per_chain(stage, engine, count, dense, effort)
         allowed = min(
@@ -77,6 +78,7 @@ def warm_up(
         blocks = math.ceil(length * allowed / chains.block)
         refits = refit and plan.stages[stage].refits
         run_as = _exploring(tuning) if refits else tuning
+        explored |= _scale_hubs(tuning.frame)
         for state, tally in chains.rounds(run_as, window.state, blocks, steady=True):
             window = window.after(state, tally, chains.in_target(tuning))
             if moments:
@@ -115,6 +117,9 @@ def warm_up(
             tuning, settled = adaptation.retuned(
                 engine, tuning, fit, draws, window.counts, place, plan.worst_share
             )
+            # A hub that the last fit has only just found has yet to show its tails.
+            is_last_fit = refits and stage == len(plan.stages) - 2
+            settled &= not (is_last_fit and _scale_hubs(fit) - explored)
             longest = most / (window.counts["iterations"].sum() / elapsed)
             settled |= tuning.spacing > 2 * longest and stage > 0
             tuning = tuning._replace(spacing=min(tuning.spacing, longest))
@@ -145,6 +150,10 @@ def _exploring(tuning: Tuning) -> Tuning:
     if isinstance(tuning.frame, Hierarchical):
         return tuning._replace(frame=tuning.frame.with_umbrella())
     return tuning
+
+
+def _scale_hubs(frame: Any) -> set[int]:
+    return set(frame.hubs.by_role()[0]) if isinstance(frame, Hierarchical) else set()
 
 
 def _fit(chains: Chains, checker: Checker, old: Any, seen: FitDraws) -> Any:

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from pdmpjax.arguments import namespace_of
 from pdmpjax.engines.adjusted.loop import AdjustedLoop
 from pdmpjax.engines.adjusted.timing import MOST_LEGS, timing_for
 from pdmpjax.engines.base import Loop, Tuning, Window, spacing_factor
+from pdmpjax.engines.costs import Costs
 from pdmpjax.preconditioners import Preconditioner
 from pdmpjax.samplers import Sampler, ZigZag
 from pdmpjax.targets import Model
@@ -32,12 +34,14 @@ _LIVES_PER_DRAW = 6
 _AFTER_FIRST_LEG, _MOST_STEPS = 3.0, 64
 # A draw may cost this many steps, even if that leaves it correlated. Windows that
 # still learn the coordinates get fewer, since better coordinates help more than steps.
-_MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW = 1024, 96
+# Within this range they get so much work, which takes about as long as compiling.
+_MOST_STEPS_PER_DRAW, _EARLY_STEPS, _EARLY_WORK = 1024, (96, 384), 8e6
 # Those windows make do with this ESS per draw, as do draws of more steps than these.
 _MODEST_AIM, _CHEAP_DRAW = 0.35, 32
 # Draws this far apart let a well-fitted coordinate forget itself. They may end up
-# closer only below this kurtosis, since a window seldom sees a long tail's excursions.
-_LEAST_SPACING, _LIGHT_TAILS = 5, 3.75
+# closer only below this kurtosis, that of exponential tails, since a window seldom sees
+# a longer tail's excursions.
+_LEAST_SPACING, _LIGHT_TAILS = 5, 6
 # A window that changes the step by less than this factor has settled it.
 _STEADY_STEP = 1.6
 # Fewer stalls than these, or than this share of the transitions, are accidents.
@@ -97,14 +101,17 @@ class AdjustedEngine:
         # A window that moved the preconditioner this far says little about the next.
         close = ~xp.asarray(window.moved > 1)
         spacing = tuning.spacing * xp.where(close, factor, xp.minimum(factor, 1))
-        most = xp.where(
-            window.is_last, _MOST_STEPS_PER_DRAW, _MOST_STEPS_PER_EARLY_DRAW
-        )
+        most = xp.where(window.is_last, _MOST_STEPS_PER_DRAW, self._most_early_steps)
         steady = xp.abs(xp.log(step / used.step_size)) < math.log(_STEADY_STEP)
         may_crowd = window.is_last & (window.kurtosis < _LIGHT_TAILS)
         least = xp.where(may_crowd, 2 * step, _LEAST_SPACING)
         spacing = xp.minimum(xp.maximum(spacing, least), most * step)
         return tuning_for(tuning.frame, step, spacing, longest), close & steady
+
+    @cached_property
+    def _most_early_steps(self) -> float:
+        affordable = _EARLY_WORK / Costs.of(self.model, None).step
+        return float(np.clip(affordable, *_EARLY_STEPS))
 
     def warnings(
         self, tuning: Tuning, counts: Mapping[str, Any], draws: Any = None
