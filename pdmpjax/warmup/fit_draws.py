@@ -12,8 +12,8 @@ import numpy as np
 
 from pdmpjax.diagnostics.checks import Checker
 
-# Such a fit reads about so many numbers, but no fewer draws than these.
-_MOST_NUMBERS, _ENOUGH_DRAWS = 2**21, 100
+# Such a fit reads about so many numbers, but no fewer draws in all or per chain.
+_MOST_NUMBERS, _FEWEST_DRAWS, _FEWEST_PER_CHAIN = 2**21, 100, 20
 
 
 class FitDraws(NamedTuple):
@@ -40,8 +40,8 @@ class FitDraws(NamedTuple):
             np.concatenate([np.where(stale, new[:, : old.shape[1]], old), new], axis=1)
             for old, new in zip(earlier, self, strict=True)
         )
-        most = max(_MOST_NUMBERS // size, _ENOUGH_DRAWS)
-        return FitDraws(*both)._thinned(-(-most // chains))
+        most = max(_MOST_NUMBERS // size, _FEWEST_DRAWS)
+        return FitDraws(*both)._thinned(max(most // chains, _FEWEST_PER_CHAIN))
 
     def _thinned(self, most: int) -> FitDraws:
         count = self.x.shape[1]

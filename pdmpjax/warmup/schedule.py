@@ -29,7 +29,7 @@ class Schedule(NamedTuple):
 
     Attributes:
         most_repeats: of all stages together.
-        longer_if_cheap: how many of the last stages are longer for a small, cheap model.
+        longer_if_cheap: how many of the last stages are longer for a tiny model.
             Heavy tails fool a short window, and compiling takes far longer anyway.
         least_ess: estimates the ESS of the coordinate that mixes worst.
     """

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import pdmpjax as pdmp
+from pdmpjax.driver.placement import Placement, cores
 from tests.samplers.test_moments import GLOBAL, name
 from tests.statistics import assert_mean, normal
 
@@ -123,3 +124,12 @@ def test_each_sampler_lowers_for_cuda(case):
     assert "xla_cpu" not in text
     products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
     assert all("precision = [HIGHEST, HIGHEST]" in line for line in products)
+
+
+def test_many_chains_on_a_cpu_run_in_small_batches():
+    options = {"num_chains": 150 * cores() + 1, "num_draws": 20, "engine": "adjusted"}
+    assert Placement(options["num_chains"], None, None).lanes <= 64
+    result = pdmp.sample(lambda x: -jnp.sum(x**2) / 2, np.zeros(2), key=0, **options)
+    last = result.draws[:, -1, 0]
+    assert len(np.unique(last)) == options["num_chains"]
+    assert abs(np.mean(last**2) - 1) < 4 * np.sqrt(2 / len(last))

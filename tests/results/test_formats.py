@@ -54,9 +54,11 @@ def test_a_first_file_whose_rewrites_have_changed_is_judged_by_its_draws(monkeyp
         pdmp.load(HERE / "format_1_last.npz", logistic)
 
 
-def test_format_2_opens_and_goes_on_as_it_did():
-    expected = json.loads((HERE / "format_2.json").read_text())
-    run = pdmp.load(HERE / "format_2.npz", funnel)
+@pytest.mark.parametrize("name", ["format_2", "format_3"])
+def test_a_run_with_hubs_opens_and_goes_on_as_it_did(name, tmp_path):
+    expected = json.loads((HERE / f"{name}.json").read_text())
+    pdmp.load(HERE / f"{name}.npz").save(tmp_path / "again")
+    run = pdmp.load(tmp_path / "again", funnel)
     assert run.engine == "adjusted"
     assert "scales of other parameters follow x[0]" in str(run.tuning)
     assert run.draws.tolist() == expected["draws"]
