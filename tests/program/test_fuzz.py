@@ -12,7 +12,7 @@ from jax import lax
 
 from pdmpjax.program import REWRITES, composites
 from pdmpjax.program.builder import Builder, Replacement
-from pdmpjax.program.cpu_matrices import CPU_MATRICES
+from pdmpjax.program.cpu_rewrites import CPU_REWRITES
 from pdmpjax.targets import model
 from tests.program.fuzz.generator import in_programs, plain, random_terms
 from tests.program.fuzz.motifs import MOTIFS
@@ -113,7 +113,7 @@ def test_every_rewrite_has_a_case(monkeypatch):
         # An expansion is a function of its own for each operation.
         return op if rewrite.__name__ == "replacement" else rewrite.__name__
 
-    for table in (REWRITES, CPU_MATRICES):
+    for table in (REWRITES, CPU_REWRITES):
         for op, rewrites in table.by_op.items():
             watched = [counted(named(op, r), r) for r in rewrites]
             monkeypatch.setitem(table.by_op, op, watched)

@@ -15,7 +15,7 @@ from pdmpjax.enclosure import enclose
 from pdmpjax.errors import UnsupportedOperationError
 from pdmpjax.program import REWRITES, calls_lapack, trace
 from pdmpjax.program.builder import Replacement
-from pdmpjax.program.cpu_matrices import CPU_MATRICES
+from pdmpjax.program.cpu_rewrites import CPU_REWRITES
 from pdmpjax.targets import as_model, model
 from pdmpjax.targets.potential import value_and_gradient
 from tests.enclosure.harness import quickly
@@ -161,4 +161,4 @@ def test_a_loop_that_counts_with_a_vector():
     ],
 )
 def test_calls_to_lapack_are_found(f, size, expected):
-    assert calls_lapack(trace(f, jnp.eye(size), rewrites=CPU_MATRICES)) == expected
+    assert calls_lapack(trace(f, jnp.eye(size), rewrites=CPU_REWRITES)) == expected

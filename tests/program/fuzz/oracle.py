@@ -15,7 +15,7 @@ from pdmpjax.enclosure import Enclosure, Taylor, enclose_program
 from pdmpjax.enclosure.values import filled
 from pdmpjax.errors import UnsupportedOperationError
 from pdmpjax.program import REWRITES, trace
-from pdmpjax.program.cpu_matrices import CPU_MATRICES
+from pdmpjax.program.cpu_rewrites import CPU_REWRITES
 from pdmpjax.program.fusion import compile_quickly
 from pdmpjax.targets import as_model
 from pdmpjax.targets.potential import value_and_gradient
@@ -104,7 +104,7 @@ def programs(terms, start):
     """The model, its value and gradient, and those as a CPU's event loop runs them."""
     model = as_model(Target(potential=density(terms)), start)
     both = value_and_gradient(model.potential, model.start)
-    return model, both, trace(both, model.start, rewrites=CPU_MATRICES)
+    return model, both, trace(both, model.start, rewrites=CPU_REWRITES)
 
 
 def by_slopes(model):
