@@ -37,6 +37,8 @@ def test_a_flat_density_on_a_simplex(sampler):
     assert_moments(result.draws, 1 / 4, 3 / 80)
 
 
+# Paths that graze a wall where the density vanishes give this warning on some keys.
+@pytest.mark.filterwarnings("ignore:The chains stalled")
 def test_limits_as_pytrees_with_the_mode_on_a_wall():
     target = pdmp.Target(
         lambda p: -1000 * p["rate"] + jnp.log(p["share"]),
