@@ -1,7 +1,8 @@
 """ESS per second of many chains under `vmap`, beside BlackJAX's NUTS under `vmap`.
 
-Both run on all cores, with one `vmap` per core. NUTS takes the better of a diagonal and
-a dense mass matrix, which one chain has tuned for all. Warm-up is not timed.
+Both run on all cores, and NUTS has one `vmap` per core. It takes the better of a
+diagonal and a dense mass matrix, which one chain has tuned for all. Warm-up is not
+timed.
 """
 
 from concurrent.futures import ThreadPoolExecutor
@@ -78,7 +79,7 @@ def main() -> None:
         for chains, draws in draws_by_chains.items():
             own = ours(model, chains, draws)
             theirs = max(peer.rate(chains, draws) for peer in peers)
-            common.row(name, chains, own, theirs, own / theirs)
+            common.row(name, f"{chains:,}", own, theirs, own / theirs)
 
 
 if __name__ == "__main__":

@@ -43,11 +43,8 @@ def best(
 ) -> Layers:
     """The layers that are to lie above a linear one of this kind."""
     rows = _interleaved(*x.shape)
-    x, gradients, seen = (
-        x[rows],
-        gradients[rows],
-        len(rows) - int(_HELD_OUT * len(rows)),
-    )
+    x, gradients = x[rows], gradients[rows]
+    seen = len(x) - int(_HELD_OUT * len(x))
     sample = x[:seen], gradients[:seen]
 
     def loss(layers: Layers) -> float:
