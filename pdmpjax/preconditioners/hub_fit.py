@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdmpjax.preconditioners.hub_layer import (
+    CHUNK,
     LARGEST_LOG_ROOT,
     Coefficients,
     HubLayer,
@@ -32,8 +33,6 @@ _PRIOR_SD = 0.5
 _TRUSTED = 3
 # A scale that changes by less than this over a hub's sd is log-linear in the hub.
 _SLIGHT = 0.1
-# How many numbers are worked on together, so that they stay in the cache.
-_CHUNK = 2**15
 
 # The first columns of a coordinate's parameters. The slopes on its `_Features` follow.
 _VARYING, _FIXED, _TILT, _PULL, _LEVEL, _SLOPES = range(6)
@@ -87,7 +86,7 @@ def fitted_layer(
         steep = np.linalg.norm(log_scales, axis=1) > _SLIGHT
         found[:, _SLOPES : _SLOPES + len(scales)] = shifts / unit[:, None]
         found[:, roots] = -log_scales
-    columns, width = np.flatnonzero(steep), max(1, _CHUNK // max(len(x), bends.stop))
+    columns, width = np.flatnonzero(steep), max(1, CHUNK // max(len(x), bends.stop))
     for c in (columns[i : i + width] for i in range(0, len(columns), width)):
         draws, slopes = (x[:, c] - mean[c]) / unit[c], gradients[:, c] * unit[c]
         found[c], largest[c] = _fitted(draws.T, slopes.T, features)

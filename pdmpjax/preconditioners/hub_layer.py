@@ -41,7 +41,7 @@ _BEND_WIDTH = 2.0
 # An umbrella lifts the log density by up to this much, at this distance in hubs' sds.
 _UMBRELLA_HEIGHT, _UMBRELLA_RADIUS = 3.0, 4.0
 # How many numbers the host works on together, so that they stay in the cache.
-_CHUNK = 2**15
+CHUNK = 2**15
 
 
 class Coefficients(NamedTuple):
@@ -132,13 +132,10 @@ class HubLayer(NamedTuple):
         slope = 2 * _UMBRELLA_HEIGHT * (1 - share**2) * self.umbrella * u
         return _UMBRELLA_HEIGHT * share, slope
 
-    def _standardised_hubs(self, point: Any) -> Any:
-        """At a point of either side of the map, since both have the same hubs."""
-        return (point[..., self.indices] - self.mean) * self.inverse_sd
-
     def _conditional(self, point: Any) -> _Conditional:
+        """At a point of either side of the map, since both have the same hubs."""
         c, xp = self.coefficients, namespace_of(self, point)
-        u = self._standardised_hubs(point)
+        u = (point[..., self.indices] - self.mean) * self.inverse_sd
         scale_hubs, tilt = u[..., : len(c.root_slopes)], c.tilt
         log_root = c.log_root + scale_hubs @ c.root_slopes
         if c.root_bends is not None:
@@ -194,7 +191,7 @@ class HubLayer(NamedTuple):
         if not self.is_used:
             return x, gradients
         z, pulled = np.empty((2, *x.shape))
-        height = max(1, _CHUNK // x.shape[1])
+        height = max(1, CHUNK // x.shape[1])
         for rows in (slice(i, i + height) for i in range(0, len(x), height)):
             given = self._conditional(x[rows])
             z[rows] = (x[rows] - given.location) / given.scale
