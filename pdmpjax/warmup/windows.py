@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,18 +13,15 @@ from pdmpjax.driver.chains import Chains
 from pdmpjax.driver.collection import Collection
 from pdmpjax.engines.base import Tuning
 from pdmpjax.engines.runs import ENDLESS
-from pdmpjax.preconditioners import Hierarchical
 from pdmpjax.process import Status
-from pdmpjax.warmup import adaptation, modes, schedule
-from pdmpjax.warmup.fit_draws import FitDraws
+from pdmpjax.warmup import adaptation, schedule
+from pdmpjax.warmup.fitter import Fitter
 from pdmpjax.warmup.running_moments import RunningMoments
 
 # Above this dimension, a local sampler's windows are summed as they go, and not held.
 _LARGEST_HELD = 500
 # So many draws are kept for checks.
 _VISITED = 16
-# A ridge this thin for its length is lost in rounding, and its frame is singular.
-_THINNEST_RIDGE = 1e-15
 
 
 class Warm(NamedTuple):
@@ -59,8 +56,8 @@ def warm_up(
     plan, sampler, model = schedule.schedule_for(engine), engine.sampler, engine.model
     most = schedule.max_iterations_per_draw(size, chains.patience)
     dense = tuning.frame.is_dense
-    widths, stage, repeats, moments, earlier = [], 0, 0, None, None
-    explored: set[int] = set()
+    widths, stage, repeats, moments = [], 0, 0, None
+    fitter = Fitter(engine, checker)
     while stage < len(plan.stages):
         length = plan.draws_per_chain(stage, engine, count, dense, effort)
         allowed = min(
@@ -77,8 +74,7 @@ def warm_up(
         window = Collection.empty(state, length, keeps=moments is None)
         blocks = math.ceil(length * allowed / chains.block)
         refits = refit and plan.stages[stage].refits
-        run_as = _exploring(tuning) if refits else tuning
-        explored |= _scale_hubs(tuning.frame)
+        run_as = fitter.exploring(tuning) if refits else tuning
         for state, tally in chains.rounds(run_as, window.state, blocks, steady=True):
             window = window.after(state, tally, chains.in_target(tuning))
             if moments:
@@ -107,10 +103,7 @@ def warm_up(
             if refits and moments:
                 fit = moments.refitted()
             elif refits:
-                seen = FitDraws.at(draws, checker)
-                seen = seen.after(earlier) if earlier else seen
-                fit = _fit(chains, checker, fit, seen)
-                earlier = seen if stage > 0 and isinstance(fit, Hierarchical) else None
+                fit = fitter.fit(fit, draws, is_burn_in=stage == 0)
             elif sampler.reads_all_data and not moments:
                 checker.gradients(draws[:, -1])
             place = stage == 0, stage == len(plan.stages) - 1
@@ -119,7 +112,7 @@ def warm_up(
             )
             # A hub that the last fit has only just found has yet to show its tails.
             is_last_fit = refits and stage == len(plan.stages) - 2
-            settled &= not (is_last_fit and _scale_hubs(fit) - explored)
+            settled &= not (is_last_fit and fitter.has_unexplored_hubs(fit))
             longest = most / (window.counts["iterations"].sum() / elapsed)
             settled |= tuning.spacing > 2 * longest and stage > 0
             tuning = tuning._replace(spacing=min(tuning.spacing, longest))
@@ -139,33 +132,6 @@ def warm_up(
         [positions[:1], points[:: -(-len(points) // _VISITED) or 1]]
     )
     return Warm(tuning, positions, bool(settled), float(cost), visited)
-
-
-def _exploring(tuning: Tuning) -> Tuning:
-    """The tuning for a window whose draws serve only to fit the next one.
-
-    A map that has seen only the bulk errs down a funnel's neck, and one slow visit
-    there would set a whole run's ESS.
-    """
-    if isinstance(tuning.frame, Hierarchical):
-        return tuning._replace(frame=tuning.frame.with_umbrella())
-    return tuning
-
-
-def _scale_hubs(frame: Any) -> set[int]:
-    return set(frame.hubs.by_role()[0]) if isinstance(frame, Hierarchical) else set()
-
-
-def _fit(chains: Chains, checker: Checker, old: Any, seen: FitDraws) -> Any:
-    """The preconditioner that fits a window's draws."""
-    x, gradients = (a.reshape(-1, a.shape[-1]) for a in (seen.x, seen.gradients))
-    pooled = modes.pooling(seen.x, checker.evaluate)
-    new = adaptation.refitted(
-        chains.engine, old, x, gradients, checker.gradients_anywhere, pooled
-    )
-    if not new.thinnest_ridge() > _THINNEST_RIDGE:
-        raise reporting.failure(Status.DIVERGED, "Warm-up")
-    return new
 
 
 def _require_proper(widths: list[np.ndarray], window: Collection) -> None:

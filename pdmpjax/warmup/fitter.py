@@ -1,0 +1,60 @@
+"""The preconditioner's fit after each window, and what one fit hands to the next."""
+
+from typing import Any
+
+import numpy as np
+
+from pdmpjax.diagnostics import reporting
+from pdmpjax.diagnostics.checks import Checker
+from pdmpjax.engines.base import Engine, Tuning
+from pdmpjax.preconditioners import Hierarchical
+from pdmpjax.process import Status
+from pdmpjax.warmup import adaptation, modes
+from pdmpjax.warmup.fit_draws import FitDraws
+
+# A ridge this thin for its length is lost in rounding, and its frame is singular.
+_THINNEST_RIDGE = 1e-15
+
+
+class Fitter:
+    """Fits to held draws. It remembers earlier ones, and which hubs were explored."""
+
+    def __init__(self, engine: Engine, checker: Checker) -> None:
+        self._engine, self._checker = engine, checker
+        self._earlier: FitDraws | None = None
+        self._explored: set[int] = set()
+
+    def exploring(self, tuning: Tuning) -> Tuning:
+        """The tuning for a window whose draws serve only to fit the next one.
+
+        A map that has seen only the bulk errs down a funnel's neck, and one slow visit
+        there would set a whole run's ESS.
+        """
+        if not isinstance(tuning.frame, Hierarchical):
+            return tuning
+        self._explored |= _scale_hubs(tuning.frame)
+        return tuning._replace(frame=tuning.frame.with_umbrella())
+
+    def has_unexplored_hubs(self, frame: Any) -> bool:
+        """Whether it has a hub whose tails no window has been sent into."""
+        return bool(_scale_hubs(frame) - self._explored)
+
+    def fit(self, old: Any, draws: np.ndarray, is_burn_in: bool) -> Any:
+        """The preconditioner that fits a window's draws."""
+        checker = self._checker
+        seen = FitDraws.at(draws, checker)
+        seen = seen.after(self._earlier) if self._earlier else seen
+        x, gradients = (a.reshape(-1, a.shape[-1]) for a in (seen.x, seen.gradients))
+        pooled = modes.pooling(seen.x, checker.evaluate)
+        new = adaptation.refitted(
+            self._engine, old, x, gradients, checker.gradients_anywhere, pooled
+        )
+        if not new.thinnest_ridge() > _THINNEST_RIDGE:
+            raise reporting.failure(Status.DIVERGED, "Warm-up")
+        remembers = isinstance(new, Hierarchical) and not is_burn_in
+        self._earlier = seen if remembers else None
+        return new
+
+
+def _scale_hubs(frame: Any) -> set[int]:
+    return set(frame.hubs.by_role()[0]) if isinstance(frame, Hierarchical) else set()
