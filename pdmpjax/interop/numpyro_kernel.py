@@ -19,6 +19,7 @@ from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.placement import Placement, in_background
 from pdmpjax.engines.adjusted.engine import AdjustedEngine
 from pdmpjax.engines.base import Engine, Tuning
+from pdmpjax.engines.costs import Costs
 from pdmpjax.engines.request import as_request, require_engine
 from pdmpjax.engines.runs import PATIENCE
 from pdmpjax.engines.thinning.engine import ThinningEngine
@@ -30,12 +31,15 @@ from pdmpjax.program.compiled import is_staging, run_compiled
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets import Model, as_model
 from pdmpjax.warmup.design import Design
-from pdmpjax.warmup.preparation import prepare
+from pdmpjax.warmup.preparation import Prepared, prepare
 
 # `MCMC` does not tell a kernel how many chains it runs. They share these starts.
 _WARM_CHAINS = 4
 # A step is short, so most of a longer block's random numbers would go unused.
 _BLOCK = 16
+# `MCMC` spends about so much work on each draw, in compiling and in Python. Cheaper
+# draws are spread out, by up to the factor that leaves them nearly independent.
+_OVERHEAD, _MOST_SPREAD = 2e6, 4
 
 
 class _Warm(NamedTuple):
@@ -179,9 +183,17 @@ class NumPyroKernel:
         gave_up = isinstance(getattr(chains.engine, "bound", None), GivenUp)
         as_written = chains.engine.model.rewrites is None
         choice = Choice(chains.engine.name, gave_up, as_written)
-        tuning = chains.typed(prepared.tuning)
+        tuning = chains.typed(_spread_out(prepared))
         positions = prepared.positions.astype(model.start.dtype)
         return _Warm(kwargs, model, choice, tuning, positions)
+
+
+def _spread_out(prepared: Prepared) -> Tuning:
+    """The tuning with a whole multiple of its spacing, which keeps the step size."""
+    step = Costs.of(prepared.runner.chains.engine.model, None).step
+    work = step * max(prepared.gradients_per_draw, 1)
+    factor = np.clip(_OVERHEAD // work, 1, _MOST_SPREAD)
+    return prepared.tuning._replace(spacing=factor * prepared.tuning.spacing)
 
 
 def _engine(model: Model, choice: Choice) -> Engine:

@@ -25,6 +25,7 @@ class Prepared(NamedTuple):
 
     Attributes:
         positions: where each chain has got to.
+        gradients_per_draw: what a draw will cost, by warm-up's counts.
         reason: why this engine runs, in words.
         doubts: what the user should be warned of, if these chains are kept.
         why_all_rows: why a large model does not subsample, or "".
@@ -33,6 +34,7 @@ class Prepared(NamedTuple):
     runner: Runner
     tuning: Tuning
     positions: np.ndarray
+    gradients_per_draw: float
     reason: str
     doubts: list[str]
     why_all_rows: str
@@ -62,7 +64,13 @@ def prepare(
         )
     runner, warm = Runner(trial.chains, checker, progress), trial.warm
     return Prepared(
-        runner, warm.tuning, warm.positions, trial.reason, doubts, why_all_rows
+        runner,
+        warm.tuning,
+        warm.positions,
+        warm.gradients_per_draw,
+        trial.reason,
+        doubts,
+        why_all_rows,
     )
 
 

@@ -14,7 +14,7 @@ from numpyro.infer import MCMC
 from scipy import stats
 
 import pdmpjax as pdmp
-from tests.statistics import assert_mean, assert_moments
+from tests.statistics import Z, assert_mean, assert_moments, standard_error
 
 COUNTS = np.array([3, 5, 12])
 slow = pytest.mark.slow
@@ -71,6 +71,18 @@ def test_a_run_and_what_reads_it(engine, method, capsys):
     data = az.from_numpyro(mcmc, log_likelihood=True)
     assert data.log_likelihood["counts"].dims == ("chain", "draw", "kinds")
     np.testing.assert_allclose(np.ravel(data.sample_stats["lp"]), density)
+
+
+def test_cheap_draws_are_nearly_independent():
+    def normal():
+        numpyro.sample("x", dist.Normal().expand([20]))
+
+    mcmc = mcmc_for(normal, "adjusted")
+    mcmc.run(jax.random.key(0))
+    x = np.asarray(mcmc.get_samples()["x"])
+    for standard in (x, (x**2 - 1) / 2**0.5):
+        lagged = np.mean(standard[1:] * standard[:-1], axis=1)[None]
+        assert abs(lagged.mean()) + Z * standard_error(lagged) < 0.05
 
 
 @slow
