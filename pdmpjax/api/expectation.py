@@ -17,7 +17,7 @@ from pdmpjax.api.subject import Subject
 from pdmpjax.arguments import as_count, as_key, is_traced
 from pdmpjax.diagnostics import reporting
 from pdmpjax.diagnostics.mixing import warn_of_poor_mixing
-from pdmpjax.program.compiled import run_compiled
+from pdmpjax.program.compiling.compiled import run_compiled
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets.target import as_scalar
 from pdmpjax.warmup.traced import COLD_WINDOWS, WarmChains, cold_chains, run_chains

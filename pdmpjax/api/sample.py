@@ -26,9 +26,9 @@ from pdmpjax.observers.group import Observers
 from pdmpjax.observers.serial import BatchMeans
 from pdmpjax.process import Process
 from pdmpjax.program import calls_lapack, trace
-from pdmpjax.program.compiled import is_staging
-from pdmpjax.program.cpu_rewrites import CPU_REWRITES
-from pdmpjax.program.fusion import on_cpu
+from pdmpjax.program.compiling.compiled import is_staging
+from pdmpjax.program.compiling.fusion import on_cpu
+from pdmpjax.program.rewrites.cpu import CPU_REWRITES
 from pdmpjax.results import storage
 from pdmpjax.results.result import Result, drawn, reported, require_draws_fit
 from pdmpjax.samplers import ForwardEventChain

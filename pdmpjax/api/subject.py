@@ -19,7 +19,7 @@ from pdmpjax.engines.thinning import processes
 from pdmpjax.engines.thinning.engine import ThinningEngine
 from pdmpjax.preconditioners import Frame
 from pdmpjax.process import Process, Stats
-from pdmpjax.program.compiled import is_staging, run_compiled
+from pdmpjax.program.compiling.compiled import is_staging, run_compiled
 from pdmpjax.samplers import Sampler, ZigZag
 from pdmpjax.targets import Model, as_model
 from pdmpjax.targets.evaluator import Evaluator

@@ -18,8 +18,8 @@ from pdmpjax.arguments import is_traced
 from pdmpjax.enclosure import Taylor, enclose_program
 from pdmpjax.enclosure.values import value_range
 from pdmpjax.program import REWRITES, Program, trace
-from pdmpjax.program.compiled import Compiled
-from pdmpjax.program.ownership import adopted, owned
+from pdmpjax.program.compiling.compiled import Compiled
+from pdmpjax.program.compiling.ownership import adopted, owned
 
 # The boxes' half-widths, in about posterior standard deviations.
 RADII = np.array([2, 3, 4, 6, 10, 16, 32, 2**7, 2**10, 2**14, 2**20], "f")

@@ -19,7 +19,7 @@ from pdmpjax.envelope import Envelope, added, superposed
 from pdmpjax.process import Bound, Limiter, Problem, Query
 from pdmpjax.process.horizon import UNLIMITED, AdaptiveHorizon, Horizon
 from pdmpjax.program import trace
-from pdmpjax.program.compiled import run_compiled
+from pdmpjax.program.compiling.compiled import run_compiled
 from pdmpjax.targets import Potential, Target
 from pdmpjax.targets.model import trace_density
 

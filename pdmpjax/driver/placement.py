@@ -9,8 +9,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from pdmpjax.program.compiled import Compiled
-from pdmpjax.program.fusion import on_cpu
+from pdmpjax.program.compiling.compiled import Compiled
+from pdmpjax.program.compiling.fusion import on_cpu
 
 # With more chains per core than this, `vmap` costs less than a call for each.
 _MOST_CALLS = 32

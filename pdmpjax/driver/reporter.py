@@ -9,7 +9,7 @@ import numpy as np
 
 from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.memory import machine_memory
-from pdmpjax.program.compiled import Compiled
+from pdmpjax.program.compiling.compiled import Compiled
 from pdmpjax.targets import Model
 
 _LONGEST_BATCH, _BATCH_ENTRIES = 256, 2**18

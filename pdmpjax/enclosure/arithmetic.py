@@ -20,7 +20,7 @@ from pdmpjax.enclosure.values import (
     total,
     varies,
 )
-from pdmpjax.program.barrier import WORTH_STORING, computed_once
+from pdmpjax.program.compiling.barrier import WORTH_STORING, computed_once
 
 # From limits on the step d, limits on (f(c0 + d) - f(c0) - f'(c0) d) / d².
 Curvature = Callable[[Array, Array], tuple[Array, Array]]

@@ -21,9 +21,9 @@ from pdmpjax.enclosure.values import (
     varies,
 )
 from pdmpjax.program import Graph, Node, Program
-from pdmpjax.program.affine import is_affine_step
-from pdmpjax.program.barrier import WORTH_STORING, computed_once
-from pdmpjax.program.graph import run
+from pdmpjax.program.compiling.barrier import WORTH_STORING, computed_once
+from pdmpjax.program.graphs.affine import is_affine_step
+from pdmpjax.program.graphs.graph import run
 
 # Narrower integers wrap around, and narrower floats round by more than a rule allows.
 _KNOWN_TYPES = {"float32", "float64", "bool", "int32", "int64", "uint32", "uint64"}

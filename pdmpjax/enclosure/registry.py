@@ -8,7 +8,8 @@ from jax import Array
 
 from pdmpjax.enclosure.values import varies
 from pdmpjax.errors import UnsupportedOperationError
-from pdmpjax.program import Graph, Node, Program, compat
+from pdmpjax.program import Graph, Node, Program
+from pdmpjax.program.graphs import compat
 from pdmpjax.program.rewrites.guards import value_range
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdmpjax.program import Graph, Node, Program
-from pdmpjax.program.single_precision import suits_single_precision
+from pdmpjax.program.rewrites.single_precision import suits_single_precision
 from pdmpjax.targets import Model
 from pdmpjax.targets.potential import differentiated
 

@@ -27,7 +27,7 @@ from pdmpjax.interop.numpyro_model import from_numpyro, require_numpyro_model
 from pdmpjax.interop.numpyro_steps import Choice, State, started, stepped
 from pdmpjax.observers.group import Observers
 from pdmpjax.process import Stats, Status
-from pdmpjax.program.compiled import is_staging, run_compiled
+from pdmpjax.program.compiling.compiled import is_staging, run_compiled
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets import Model, as_model
 from pdmpjax.warmup.design import Design

@@ -28,7 +28,7 @@ from jax import lax
 
 from pdmpjax.arguments import is_traced, namespace_of
 from pdmpjax.preconditioners.frame import times
-from pdmpjax.program.barrier import computed_once
+from pdmpjax.program.compiling.barrier import computed_once
 
 # Every layer has room for so many, so that all windows share one executable.
 MOST_HUBS, MOST_SCALE_HUBS = 8, 5

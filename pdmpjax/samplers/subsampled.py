@@ -25,9 +25,9 @@ from pdmpjax.errors import NoRowsError
 from pdmpjax.preconditioners import Affine, Frame
 from pdmpjax.process import Bound, Clock, Limiter, LinearFlow, Problem, Process, Query
 from pdmpjax.program import REWRITES, trace
-from pdmpjax.program.affine import with_affine_maps_joined
-from pdmpjax.program.compiled import run_compiled
-from pdmpjax.program.row_split import Rows
+from pdmpjax.program.compiling.compiled import run_compiled
+from pdmpjax.program.graphs.affine import with_affine_maps_joined
+from pdmpjax.program.rewrites.rows.row_split import Rows
 from pdmpjax.samplers.base import Sampler, walls
 from pdmpjax.samplers.zigzag import flip, flip_against
 from pdmpjax.targets import BaseTarget, Model, Potential

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from pdmpjax.arguments import Layout, as_rows
-from pdmpjax.program.row_split import Rows
+from pdmpjax.program.rewrites.rows.row_split import Rows
 from pdmpjax.targets.target import BaseTarget, as_scalar
 
 

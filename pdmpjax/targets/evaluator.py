@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmpjax.program.compiled import Compiled
+from pdmpjax.program.compiling.compiled import Compiled
 from pdmpjax.targets import Model
 from pdmpjax.targets.potential import differentiated
 

@@ -6,10 +6,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdmpjax.program import Graph, Program, compat
-from pdmpjax.program.compiled import Compiled
-from pdmpjax.program.description import digest, program_digest, registered_code
-from pdmpjax.program.program import traced_with_gradient
+from pdmpjax.program import Graph, Program
+from pdmpjax.program.compiling.compiled import Compiled
+from pdmpjax.program.graphs import compat
+from pdmpjax.program.graphs.description import digest, program_digest, registered_code
+from pdmpjax.program.graphs.program import traced_with_gradient
 from pdmpjax.targets.model import Model
 
 # Their results come from code that a trace does not show.

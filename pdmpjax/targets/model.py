@@ -12,13 +12,14 @@ import numpy as np
 from jax import Array
 
 from pdmpjax.arguments import Layout, as_position, is_traced
-from pdmpjax.program import REWRITES, Program, Rewrites, continuity, trace
-from pdmpjax.program.loops import with_loops_trimmed
-from pdmpjax.program.ownership import owned
-from pdmpjax.program.program import Traced
-from pdmpjax.program.repeats import with_repeats_counted
-from pdmpjax.program.row_split import Rows, split_by_rows
-from pdmpjax.program.sufficient import with_sums_folded
+from pdmpjax.program import REWRITES, Program, Rewrites, trace
+from pdmpjax.program.compiling.ownership import owned
+from pdmpjax.program.graphs.program import Traced
+from pdmpjax.program.rewrites import continuity
+from pdmpjax.program.rewrites.loops import with_loops_trimmed
+from pdmpjax.program.rewrites.rows.repeats import with_repeats_counted
+from pdmpjax.program.rewrites.rows.row_split import Rows, split_by_rows
+from pdmpjax.program.rewrites.rows.sufficient import with_sums_folded
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.target import BaseTarget, Target
 

@@ -13,7 +13,7 @@ from jax import Array
 from pdmpjax.arguments import flatten_like
 from pdmpjax.preconditioners import Affine
 from pdmpjax.program import REWRITES, Program, Rewrites, trace
-from pdmpjax.program.program import traced_with_gradient
+from pdmpjax.program.graphs.program import traced_with_gradient
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.model import Model
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmpjax.program.compiled import Compiled
+from pdmpjax.program.compiling.compiled import Compiled
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.targets.model import Model
 from pdmpjax.targets.potential import value_and_gradient

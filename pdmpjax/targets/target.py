@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from pdmpjax.arguments import Layout, flatten_like, is_traced
-from pdmpjax.program.row_split import Rows
+from pdmpjax.program.rewrites.rows.row_split import Rows
 from pdmpjax.targets.domain import Domain
 
 

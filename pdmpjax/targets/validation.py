@@ -7,12 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdmpjax.program import compat
-from pdmpjax.program.cache import cached
-from pdmpjax.program.fusion import compile_quickly
-from pdmpjax.program.ownership import owned
-from pdmpjax.program.program import Traced, traced_with_gradient
-from pdmpjax.program.rounding import with_random_rounding
+from pdmpjax.program.compiling.cache import cached
+from pdmpjax.program.compiling.fusion import compile_quickly
+from pdmpjax.program.compiling.ownership import owned
+from pdmpjax.program.graphs import compat
+from pdmpjax.program.graphs.program import Traced, traced_with_gradient
+from pdmpjax.program.graphs.rounding import with_random_rounding
 from pdmpjax.targets.model import Model
 
 # A difference this small is accepted unexamined: in nats for the value, and as a share

@@ -12,7 +12,7 @@ import numpy as np
 
 from pdmpjax.engines.adjusted.density import single_precision_gradient
 from pdmpjax.preconditioners import Preconditioner
-from pdmpjax.program.compiled import Compiled
+from pdmpjax.program.compiling.compiled import Compiled
 from pdmpjax.targets import Model
 from pdmpjax.targets.evaluator import Evaluate
 

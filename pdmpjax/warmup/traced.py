@@ -13,8 +13,8 @@ from pdmpjax.engines.base import Engine, Tuning, stats_of_run
 from pdmpjax.engines.runs import ENDLESS, PATIENCE, Pace, begin
 from pdmpjax.preconditioners import Frame
 from pdmpjax.process import Status
-from pdmpjax.program.compiled import run_compiled
-from pdmpjax.program.fusion import on_cpu
+from pdmpjax.program.compiling.compiled import run_compiled
+from pdmpjax.program.compiling.fusion import on_cpu
 from pdmpjax.targets import Model
 from pdmpjax.targets.mode import find_mode
 from pdmpjax.targets.potential import differentiated

@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import pdmpjax as pdmp
-from pdmpjax.program.compiled import Compiled
+from pdmpjax.program.compiling.compiled import Compiled
 from pdmpjax.targets import as_model
 from pdmpjax.targets.identity import model_digest
 

@@ -5,8 +5,9 @@ import pytest
 from jax import lax, nn
 from jax.scipy import special, stats
 
-from pdmpjax.program import REWRITES, composites
-from pdmpjax.program.builder import Replacement
+from pdmpjax.program import REWRITES
+from pdmpjax.program.graphs.builder import Replacement
+from pdmpjax.program.rewrites import composites
 from pdmpjax.program.rewrites.registry import unchanged
 from pdmpjax.targets import as_model
 from pdmpjax.targets.potential import value_and_gradient

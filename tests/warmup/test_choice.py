@@ -13,7 +13,7 @@ from pdmpjax.engines import choice
 from pdmpjax.engines.thinning import loop
 from pdmpjax.engines.thinning.engine import ThinningEngine
 from pdmpjax.program import REWRITES
-from pdmpjax.program.builder import Replacement
+from pdmpjax.program.graphs.builder import Replacement
 from tests.awkward import UNCOVERED
 from tests.results.saved_runs import funnel
 from tests.statistics import assert_mean, normal

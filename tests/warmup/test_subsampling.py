@@ -10,7 +10,7 @@ import pytest
 import pdmpjax as pdmp
 from pdmpjax.driver import reporter
 from pdmpjax.engines import row_costs
-from pdmpjax.program import row_split
+from pdmpjax.program.rewrites.rows import row_split
 from pdmpjax.warmup import preparation
 from tests.samplers.test_subsampled import exact_moments
 from tests.statistics import assert_mean, normal

@@ -12,8 +12,9 @@ from pdmpjax.ars.tails import jets, ranges
 from pdmpjax.ars.tails.functions import FUNCTIONS
 from pdmpjax.ars.tails.jets import Jet
 from pdmpjax.ars.tails.structure import MOVES, STRUCTURAL, Count, Truth, one_of
-from pdmpjax.program import Graph, Node, Program, compat
-from pdmpjax.program.graph import run, run_scan
+from pdmpjax.program import Graph, Node, Program
+from pdmpjax.program.graphs import compat
+from pdmpjax.program.graphs.graph import run, run_scan
 
 _SUMS = frozenset({"add", "add_any", "sub", "neg", "reduce_sum", "cumsum"}) | MOVES
 _PRODUCTS = frozenset({"mul", "dot_general"})

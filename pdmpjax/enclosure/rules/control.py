@@ -18,7 +18,7 @@ from pdmpjax.enclosure.values import (
     varies,
 )
 from pdmpjax.program import Graph, Node
-from pdmpjax.program.graph import ancestors, run_scan
+from pdmpjax.program.graphs.graph import ancestors, run_scan
 
 # How much a carried value holds. It must hold as much on every pass.
 _PLAIN, _VARYING, _WITH_SLACK = range(3)

@@ -22,8 +22,8 @@ from pdmpjax.enclosure.values import (
     total,
     value_range,
 )
-from pdmpjax.program.barrier import computed_once
-from pdmpjax.program.linalg import matmul, whitener
+from pdmpjax.program.compiling.barrier import computed_once
+from pdmpjax.program.graphs.linalg import matmul, whitener
 
 
 def _inner(a: Array, b: Array) -> Array:

@@ -21,7 +21,7 @@ from pdmpjax.enclosure.values import (
     value_range,
     varies,
 )
-from pdmpjax.program.composites.exponentials import logistic_pair
+from pdmpjax.program.rewrites.composites.exponentials import logistic_pair
 
 # The largest second, third and fourth derivatives of the logistic function, rounded up.
 _LOGISTIC_SECOND, _LOGISTIC_THIRD, _LOGISTIC_FOURTH = 0.09623, 0.125, 0.1277

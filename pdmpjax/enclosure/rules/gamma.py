@@ -16,7 +16,7 @@ from pdmpjax.enclosure.arithmetic import add, compose, scale, subtract
 from pdmpjax.enclosure.curvature import hull
 from pdmpjax.enclosure.registry import Context, rule
 from pdmpjax.enclosure.values import Taylor, as_taylor, only_where, value_range, varies
-from pdmpjax.program.composites.special import BERNOULLI
+from pdmpjax.program.rewrites.composites.special import BERNOULLI
 from pdmpjax.program.rewrites.registry import literal
 
 

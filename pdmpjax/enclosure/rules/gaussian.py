@@ -15,7 +15,7 @@ from pdmpjax.enclosure.curvature import (
 )
 from pdmpjax.enclosure.registry import Context, rule
 from pdmpjax.enclosure.values import Taylor, as_taylor
-from pdmpjax.program.composites.special import (
+from pdmpjax.program.rewrites.composites.special import (
     ROOT_TWO,
     ROOT_TWO_PI,
     erfcx,

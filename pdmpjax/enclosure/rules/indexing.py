@@ -20,7 +20,7 @@ from pdmpjax.enclosure.values import (
     value_range,
     varies,
 )
-from pdmpjax.program import compat
+from pdmpjax.program.graphs import compat
 
 # The operands in which each is linear. The others are indices.
 _DATA = {

@@ -27,7 +27,7 @@ from pdmpjax.enclosure.values import (
     total,
     varies,
 )
-from pdmpjax.program.linalg import identity_like, matmul, solve_lower, symmetric
+from pdmpjax.program.graphs.linalg import identity_like, matmul, solve_lower, symmetric
 
 
 def _product(a: Any, b: Any, horizon: Array) -> Taylor:

@@ -19,8 +19,8 @@ from pdmpjax.enclosure.values import (
     value_range,
     varies,
 )
-from pdmpjax.program.composites.definition import merged_last
-from pdmpjax.program.composites.kinks import first_largest
+from pdmpjax.program.rewrites.composites.definition import merged_last
+from pdmpjax.program.rewrites.composites.kinks import first_largest
 
 
 def _race(u: Taylor, horizon: Array) -> tuple[Array, Taylor, Array]:

@@ -27,7 +27,7 @@ from pdmpjax.enclosure.values import (
 )
 from pdmpjax.errors import UnsupportedOperationError
 from pdmpjax.program import REWRITES, Graph, Node, trace
-from pdmpjax.program.barrier import computed_once
+from pdmpjax.program.compiling.barrier import computed_once
 
 _MOST_CARRIED, _LARGEST_JACOBIAN = 64, 8192
 # The derivative of these is not that of their value.

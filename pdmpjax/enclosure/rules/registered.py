@@ -14,8 +14,8 @@ from jax.typing import ArrayLike
 from pdmpjax.enclosure.arithmetic import compose
 from pdmpjax.enclosure.registry import Context, rule
 from pdmpjax.enclosure.values import Taylor, as_taylor
-from pdmpjax.program.composites import composite
-from pdmpjax.program.graph import frozen
+from pdmpjax.program.graphs.graph import frozen
+from pdmpjax.program.rewrites.composites import composite
 
 Elementwise = Callable[[Array], Array]
 Limits = Callable[[int, Array, Array], tuple[ArrayLike, ArrayLike]]

@@ -22,7 +22,7 @@ from pdmpjax.enclosure.values import (
     either,
     value_range,
 )
-from pdmpjax.program import composites
+from pdmpjax.program.rewrites import composites
 
 
 @rule("sin", "cos")

@@ -10,10 +10,10 @@ from jax import Array
 
 from pdmpjax.preconditioners import Preconditioner
 from pdmpjax.program import trace
-from pdmpjax.program.barrier import computed_once, with_gathers_stored
-from pdmpjax.program.cpu_rewrites import CPU_REWRITES
-from pdmpjax.program.fusion import on_cpu
-from pdmpjax.program.single_precision import in_single_precision, narrowed
+from pdmpjax.program.compiling.barrier import computed_once, with_gathers_stored
+from pdmpjax.program.compiling.fusion import on_cpu
+from pdmpjax.program.rewrites.cpu import CPU_REWRITES
+from pdmpjax.program.rewrites.single_precision import in_single_precision, narrowed
 from pdmpjax.targets import Model
 from pdmpjax.targets.potential import differentiated
 

@@ -20,7 +20,7 @@ from pdmpjax.engines.adjusted.splitting import Drift, Motion, free_drift, zig_za
 from pdmpjax.engines.adjusted.timing import MOST_LEGS, Timing
 from pdmpjax.engines.adjusted.walls import billiard_drift
 from pdmpjax.process.lanes import select
-from pdmpjax.program.barrier import computed_once
+from pdmpjax.program.compiling.barrier import computed_once
 from pdmpjax.targets import Model
 
 # With one step size the chain would keep to a lattice. It varies by this share.

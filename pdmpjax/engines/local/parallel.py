@@ -19,7 +19,7 @@ from pdmpjax.engines.local.unrolled import fenced, unrolled_vmap
 from pdmpjax.process.lanes import any_lane
 from pdmpjax.process.local.tables import rows_of, with_rows
 from pdmpjax.process.local.visit import Seen, Visit, Visitor
-from pdmpjax.program.fusion import on_cpu
+from pdmpjax.program.compiling.fusion import on_cpu
 
 # A batch that stays in a CPU's first cache, and one that fills a GPU.
 _CPU_LANES, _DEVICE_LANES = 128, 2**16

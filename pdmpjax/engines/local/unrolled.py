@@ -18,7 +18,7 @@ from jax import Array, lax
 
 from pdmpjax.process.lanes import any_lane
 from pdmpjax.program import Node, trace
-from pdmpjax.program.graph import run
+from pdmpjax.program.graphs.graph import run
 
 # A larger array stays whole.
 _LARGEST = 24

@@ -23,9 +23,9 @@ from pdmpjax.engines.thinning.iteration import Noise, Particle, Thinning
 from pdmpjax.process.lanes import any_lane, select
 from pdmpjax.process.parts import Process
 from pdmpjax.program import trace
-from pdmpjax.program.barrier import with_gathers_stored
-from pdmpjax.program.cpu_rewrites import CPU_REWRITES
-from pdmpjax.program.fusion import on_cpu
+from pdmpjax.program.compiling.barrier import with_gathers_stored
+from pdmpjax.program.compiling.fusion import on_cpu
+from pdmpjax.program.rewrites.cpu import CPU_REWRITES
 
 
 class EventLoop:

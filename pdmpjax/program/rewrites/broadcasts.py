@@ -2,8 +2,8 @@
 
 from jax import Array, lax
 
-from pdmpjax.program.builder import Replacement
-from pdmpjax.program.graph import Node
+from pdmpjax.program.graphs.builder import Replacement
+from pdmpjax.program.graphs.graph import Node
 from pdmpjax.program.rewrites.registry import is_real, rewrite
 
 

@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdmpjax.program import compat
-from pdmpjax.program.builder import Replacement
-from pdmpjax.program.graph import Node
+from pdmpjax.program.graphs import compat
+from pdmpjax.program.graphs.builder import Replacement
+from pdmpjax.program.graphs.graph import Node
 from pdmpjax.program.rewrites.registry import REWRITES, is_real
 
 _CALLS = compat.PLAIN_CALLS | compat.CUSTOM_DERIVATIVES

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdmpjax.program import composites
-from pdmpjax.program.builder import Replacement
-from pdmpjax.program.graph import Graph, Node, ancestors, evaluate_from
-from pdmpjax.program.linalg import symmetric
+from pdmpjax.program.graphs.builder import Replacement
+from pdmpjax.program.graphs.graph import Graph, Node, ancestors, evaluate_from
+from pdmpjax.program.graphs.linalg import symmetric
+from pdmpjax.program.rewrites import composites
 from pdmpjax.program.rewrites.registry import (
     either_way,
     is_real,

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdmpjax.program import composites
-from pdmpjax.program.builder import Replacement
-from pdmpjax.program.composites.definition import merged_last
-from pdmpjax.program.graph import Node
+from pdmpjax.program.graphs.builder import Replacement
+from pdmpjax.program.graphs.graph import Node
+from pdmpjax.program.rewrites import composites
+from pdmpjax.program.rewrites.composites.definition import merged_last
 from pdmpjax.program.rewrites.registry import EXPANDED, expand, rewrite, unchanged
 
 _LOG_TWO = math.log(2)

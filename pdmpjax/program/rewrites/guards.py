@@ -7,9 +7,9 @@ import math
 
 import jax.numpy as jnp
 
-from pdmpjax.program import composites
-from pdmpjax.program.builder import Replacement
-from pdmpjax.program.graph import Node
+from pdmpjax.program.graphs.builder import Replacement
+from pdmpjax.program.graphs.graph import Node
+from pdmpjax.program.rewrites import composites
 from pdmpjax.program.rewrites.registry import either_way, literal, rewrite, unchanged
 
 _RANGES = {

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdmpjax.program import compat, composites
-from pdmpjax.program.builder import Replacement
-from pdmpjax.program.graph import Node
+from pdmpjax.program.graphs import compat
+from pdmpjax.program.graphs.builder import Replacement
+from pdmpjax.program.graphs.graph import Node
+from pdmpjax.program.rewrites import composites
 from pdmpjax.program.rewrites.calls import operations, output_axes, placed
 from pdmpjax.program.rewrites.registry import (
     REWRITES,

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from pdmpjax.program import compat, composites
-from pdmpjax.program.builder import Replacement
-from pdmpjax.program.composites.kinks import first_largest
-from pdmpjax.program.graph import Node
-from pdmpjax.program.linalg import identity_like, matmul
+from pdmpjax.program.graphs import compat
+from pdmpjax.program.graphs.builder import Replacement
+from pdmpjax.program.graphs.graph import Node
+from pdmpjax.program.graphs.linalg import identity_like, matmul
+from pdmpjax.program.rewrites import composites
 from pdmpjax.program.rewrites.calls import operations
+from pdmpjax.program.rewrites.composites.kinks import first_largest
 from pdmpjax.program.rewrites.registry import EXPANDED, REWRITES, is_real, rewrite
 
 # Their own derivatives take an LU factorisation apart.

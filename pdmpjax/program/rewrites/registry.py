@@ -5,8 +5,8 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from pdmpjax.program.builder import Replacement, Rewrites, identity
-from pdmpjax.program.graph import Node
+from pdmpjax.program.graphs.builder import Replacement, Rewrites, identity
+from pdmpjax.program.graphs.graph import Node
 
 REWRITES = Rewrites()
 

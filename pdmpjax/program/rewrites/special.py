@@ -6,9 +6,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy import special, stats
 
-from pdmpjax.program import composites
-from pdmpjax.program.builder import Replacement
-from pdmpjax.program.graph import Node, ancestors
+from pdmpjax.program.graphs.builder import Replacement
+from pdmpjax.program.graphs.graph import Node, ancestors
+from pdmpjax.program.rewrites import composites
 from pdmpjax.program.rewrites.calls import replace_elementwise
 from pdmpjax.program.rewrites.registry import either_way, literal, rewrite
 

@@ -4,7 +4,7 @@ import numpy as np
 from jax import lax
 from jax.scipy import special
 
-from pdmpjax.program import composites
+from pdmpjax.program.rewrites import composites
 from tests.enclosure.harness import Case, together
 
 EXPONENTS = np.array([0.0, 1.0, 2.0, 5.0])

@@ -1,0 +1,184 @@
+"""On the CPU, compile a whole event loop as one native function.
+
+XLA otherwise dispatches each fused operation from its runtime, which for a small model
+costs many times the arithmetic. It does the same by itself, but only for tiny loops.
+This changes the speed alone.
+"""
+
+import contextlib
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+from jax.interpreters import batching, mlir
+
+from pdmpjax.program.compiling.barrier import computed_once
+from pdmpjax.program.compiling.cache import cached
+from pdmpjax.program.graphs import compat
+
+# Library calls, collectives and I/O need XLA's runtime.
+_NEEDS_RUNTIME = re.compile(
+    r"manual_computation|chlo\.top_k|stablehlo\.(custom_call|sort|fft|conv(?!ert)|rng"
+    r"|cholesky|triangular_solve|all_|collective|partition|replica|infeed|outfeed)"
+)
+# For a larger matrix product, XLA's library beats its inline code.
+_LARGEST_PRODUCT = 2**22
+# From about this size XLA hands a reduction to a library, unless told not to.
+_LIBRARY_REDUCTION = 4000
+
+_VERSION = jax.__version_info__[:2]
+# Each turns off a way of compiling that the one function cannot hold.
+_OPTIONS: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_OPTIONS["xla_cpu_prefer_vector_width"] = 512  # Where the processor has it.
+if _VERSION == (0, 10):
+    _OPTIONS["xla_cpu_use_fusion_emitters"] = False
+
+
+def compile_quickly(jaxpr: Any, specs: Sequence[jax.ShapeDtypeStruct]) -> Any:
+    """For code that runs a few times, where optimising costs more than it saves."""
+    lowered = jax.jit(core.jaxpr_as_fun(jaxpr)).lower(*specs)
+    options = {**(_OPTIONS if on_cpu() else {}), "xla_backend_optimization_level": 0}
+    with contextlib.suppress(jax.errors.JaxRuntimeError):
+        return lowered.compile(options)
+    return lowered.compile()
+
+
+def compile_whole(
+    jaxpr: Any,
+    specs: Sequence[jax.ShapeDtypeStruct],
+    lower: Callable[[Callable[..., Any]], Any] | None = None,
+) -> Any:
+    """An executable for a jaxpr without constants.
+
+    `lower` takes the function to its lowered form, if plain `jit` is not to do that.
+    """
+    function = core.jaxpr_as_fun(jaxpr)
+    if on_cpu() and (lowered := _lowered_whole(jaxpr, specs)):
+        # XLA's options come and go.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return (lower(_whole(function)) if lower else lowered).compile(_OPTIONS)
+    return (lower(function) if lower else jax.jit(function).lower(*specs)).compile()
+
+
+def call_whole(jaxpr: Any, *args: Any) -> list[Any]:
+    """Run a jaxpr without constants inside the caller's trace.
+
+    Whether it can be one function is decided on lowering, when any `vmap` is known.
+    """
+    # JAX 0.12 expands some operations, such as `searchsorted`, in a pass of its own,
+    # which cannot see inside a primitive of ours.
+    if jaxpr.effects or getattr(jaxpr, "is_high", False):
+        return core.jaxpr_as_fun(jaxpr)(*args)
+    return _call.bind(*args, body=jaxpr)
+
+
+def on_cpu() -> bool:
+    """Whether computations run on the CPU by default."""
+    device = jax.default_device.value or jax.default_backend()
+    return getattr(device, "platform", device) == "cpu"
+
+
+def _lowered_whole(jaxpr: Any, specs: Sequence[Any]) -> Any:
+    if any(_product_size(eqn) > _LARGEST_PRODUCT for eqn in compat.equations(jaxpr)):
+        return None
+    lowered = jax.jit(_whole(core.jaxpr_as_fun(jaxpr))).trace(*specs)
+    lowered = lowered.lower(lowering_platforms=("cpu",))
+    return None if _NEEDS_RUNTIME.search(lowered.as_text()) else lowered
+
+
+def _whole(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, marked to be compiled as one.
+
+    XLA aborts if that native function has an unused argument. So it only hands all its
+    arguments on to a second function, and none is empty, which XLA would replace.
+    """
+
+    def call(*args: Any) -> Any:
+        def inner(*filled: Any) -> Any:
+            given = iter(filled)
+            return function(
+                *(next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in args)
+            )
+
+        outer = _marked(_marked(inner), xla_cpu_small_call="true")
+        return outer(*(a for a in args if a.size))
+
+    return call
+
+
+def _marked(function: Callable[..., Any], **attributes: str) -> Callable[..., Any]:
+    def call(*args: Any) -> Any:
+        outputs = jax.jit(function, keep_unused=True)(*args)
+        return set_xla_metadata(outputs, inlineable="false", **attributes)
+
+    return call
+
+
+def _product_size(equation: Any) -> int:
+    if equation.primitive.name != "dot_general":
+        return 0
+    (contracted, _), _ = equation.params["dimension_numbers"]
+    work = equation.outvars[0].aval.size
+    for axis in contracted:
+        work *= equation.invars[0].aval.shape[axis]
+    return work
+
+
+def _needs_options(equation: Any) -> bool:
+    """Whether JAX 0.10 would fail on this in one function, with no options set."""
+    name = equation.primitive.name
+    if name.startswith(("reduce", "cum", "arg")):
+        return equation.invars[0].aval.size >= _LIBRARY_REDUCTION
+    if name != "dot_general":
+        return "scatter" in name
+    low, high = sorted(var.aval.ndim for var in equation.invars)
+    if low > 1 or high > 2 or any(equation.params["dimension_numbers"][1]):
+        return True
+    is_inner = equation.outvars[0].aval.size == 1
+    return is_inner and _product_size(equation) >= _LIBRARY_REDUCTION
+
+
+def _plain(*args: Any, body: Any) -> list[Any]:
+    return core.jaxpr_as_fun(body)(*args)
+
+
+def _on_cpu(*args: Any, body: Any) -> list[Any]:
+    # The caller's compilation takes no options from here and cannot be tried again.
+    # From JAX 0.12 on, XLA itself backs off where it must.
+    safe = _VERSION >= (0, 12) or (
+        _VERSION == (0, 10) and not any(map(_needs_options, compat.equations(body)))
+    )
+    specs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in body.in_avals]
+    if safe and _lowered_whole(body, specs):
+        # XLA would move the caller's constants inside, and leave arguments unused.
+        return _whole(core.jaxpr_as_fun(body))(*computed_once(args))
+    return _plain(*args, body=body)
+
+
+def _batched(args: Sequence[Any], axes: Sequence[Any], body: Any) -> tuple[list, list]:
+    mapped = jax.make_jaxpr(jax.vmap(core.jaxpr_as_fun(body), tuple(axes)))(*args)
+    inner, consts = compat.opened(mapped)
+    if consts:
+        mapped = jax.make_jaxpr(lambda cs, xs: jax.core.eval_jaxpr(inner, cs, *xs))(
+            list(consts), list(args)
+        )
+    outputs = _call.bind(*map(jnp.asarray, consts), *args, body=mapped)
+    return outputs, [0] * len(outputs)
+
+
+def _at_once(*args: Any, body: Any) -> list[Any]:
+    specs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in body.in_avals]
+    return cached(body, None, lambda: compile_whole(body, specs))(*args)
+
+
+_call = core.Primitive("whole_call")
+_call.multiple_results = True
+_call.def_impl(_at_once)
+_call.def_abstract_eval(lambda *avals, body: body.out_avals)
+batching.primitive_batchers[_call] = _batched
+mlir.register_lowering(_call, mlir.lower_fun(_plain, multiple_results=True))
+mlir.register_lowering(_call, mlir.lower_fun(_on_cpu, multiple_results=True), "cpu")

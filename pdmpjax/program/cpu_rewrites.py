@@ -1,7 +1,0 @@
-"""The last rewrites of a loop's body, which change only its speed on a CPU."""
-
-from pdmpjax.program.builder import Rewrites
-from pdmpjax.program.cpu_gamma import INLINE_GAMMA
-from pdmpjax.program.cpu_matrices import CPU_MATRICES
-
-CPU_REWRITES = Rewrites(by_op={**CPU_MATRICES, **INLINE_GAMMA})

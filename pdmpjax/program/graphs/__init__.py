@@ -1,0 +1,1 @@
+"""Traced functions as graphs that can be compared, analysed and interpreted."""

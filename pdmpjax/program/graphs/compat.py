@@ -1,0 +1,118 @@
+"""All that depends on the JAX version: how jaxprs nest, and what they remember."""
+
+import os
+import sysconfig
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend import core
+
+_JAX = str(Path(jax.__file__).parent) + os.sep
+_LIBRARIES = (
+    _JAX,
+    str(Path(__file__).parents[2]) + os.sep,
+    sysconfig.get_path("purelib"),
+    sysconfig.get_path("stdlib"),
+    "<frozen",
+)
+
+PLAIN_CALLS = frozenset({"jit", "closed_call", "call", "remat2", "eval_jaxpr"})
+CUSTOM_DERIVATIVES = frozenset({"custom_jvp_call", "custom_vjp_call"})
+
+# For each name that rules and rewrites may know, the primitives that truly have it.
+_BY_NAME: dict[str, set[core.Primitive]] = {}
+
+
+def vouch_for(primitive: core.Primitive) -> None:
+    """Record that a primitive does what rules and rewrites take its name to mean."""
+    _BY_NAME.setdefault(primitive.name, set()).add(primitive)
+
+
+for _module in (core.primitives, jax.lax, jax.lax.linalg):
+    for _value in vars(_module).values():
+        if isinstance(_value, core.Primitive):
+            vouch_for(_value)
+
+
+def name_of(primitive: core.Primitive) -> str:
+    """Its name, marked if it is another library's primitive with a name of ours."""
+    borrowed = primitive not in _BY_NAME.get(primitive.name, (primitive,))
+    return f"custom {primitive.name}" if borrowed else primitive.name
+
+
+def is_jaxpr(value: Any) -> bool:
+    """Whether `value` is a jaxpr, open or closed."""
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+    """A jaxpr and its constants. JAX 0.12 has one class where 0.10 has two."""
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def equations(jaxpr: Any) -> Iterable[Any]:
+    """Every equation of a jaxpr, those of its calls and loops too."""
+    jaxpr = opened(jaxpr)[0]
+    yield from jaxpr.eqns
+    for inner in core.subjaxprs(jaxpr):
+        yield from equations(inner)
+
+
+def bodies(equation: Any) -> list[Any]:
+    """The jaxprs that an equation or a node holds, as a call or a loop does."""
+    return list(filter(is_jaxpr, jax.tree.leaves(list(equation.params.values()))))
+
+
+def is_staging() -> bool:
+    """Whether a `jit` or a loop is being traced, so that nothing can run now."""
+    return isinstance(jax.device_put(np.zeros(())), jax.core.Tracer)
+
+
+def as_numpy(array: Any) -> np.ndarray:
+    """The numbers in an array, which may be one of random keys."""
+    is_key = jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(array) if is_key else array)
+
+
+def callee(params: Mapping[str, Any]) -> Any:
+    """The jaxpr that a call runs."""
+    return params["call_jaxpr"] if "call_jaxpr" in params else params["jaxpr"]
+
+
+def library_name(jaxpr: Any) -> str | None:
+    """The name of the traced function, if it is one of JAX's own."""
+    source = opened(jaxpr)[0].debug_info.func_src_info or ""
+    name, _, place = source.partition(" at ")
+    return name if place.startswith(_JAX) else None
+
+
+def scan_arity(params: Mapping[str, Any]) -> tuple[int, int]:
+    """How many of a scan's operands are constants, and how many are carried."""
+    if "num_consts" in params:
+        return params["num_consts"], params["num_carry"]
+    consts, carry, _ = params["ft_in"].unpack()
+    return len(consts), len(carry)
+
+
+def portable_branch(params: Mapping[str, Any], branches: Sequence[Any]) -> Any:
+    """The branch of `lax.platform_dependent` that serves any platform, if one does."""
+    platforms = list(params["platforms"])
+    return branches[platforms.index(None)] if None in platforms else None
+
+
+def bind(primitive: core.Primitive, args: Sequence[Any], params: Any) -> Any:
+    """Apply a primitive with the parameters that its equation holds."""
+    return primitive.bind(*args, **primitive.get_bind_params(params))
+
+
+def user_line(traceback: Any) -> str:
+    """The innermost line of a traceback that the user wrote."""
+    frames = traceback.frames if traceback is not None else []
+    own = [f for f in frames if not f.file_name.startswith(_LIBRARIES)]
+    frames = own or [f for f in frames if not f.file_name.startswith(_JAX)]
+    if not frames:
+        return "an unknown line"
+    return f"{frames[0].file_name}:{frames[0].line_num} ({frames[0].function_name})"

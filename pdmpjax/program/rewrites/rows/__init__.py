@@ -1,0 +1,1 @@
+"""Rewrites of sums over rows of data."""
