@@ -185,3 +185,13 @@ def namespace_of(*trees: Any) -> Any:
     """`jax.numpy` if any value is a JAX array, and otherwise NumPy."""
     in_jax = any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees))
     return jnp if in_jax else np
+
+
+def with_floats_as(dtype: Any, tree: Any) -> Any:
+    """The pytree with its real numbers in this precision, and on the host if known."""
+
+    def cast(leaf: Any) -> Any:
+        array = leaf if is_traced(leaf) else np.asarray(leaf)
+        return array if array.dtype.kind == "i" else array.astype(dtype)
+
+    return jax.tree.map(cast, tree)

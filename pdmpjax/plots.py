@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from pdmpjax.api.subject import Subject
+from pdmpjax.api.simulation import Simulation
 from pdmpjax.arguments import Layout, as_count, require_positive
 from pdmpjax.engines.request import as_bound
 from pdmpjax.engines.thinning import processes
@@ -119,13 +119,13 @@ def envelope(
         clock: which of the process's clocks, if it has several.
     """
     require_positive("horizon", horizon)
-    subject = Subject(target, position, sampler, bound, is_position=True)
-    subject.set_up()
-    process, x, v = target, subject.start, subject.flat(velocity, "velocity")
-    if (model := subject.model) is not None:
-        settings = processes.open_settings(subject.sampler, model)
+    simulation = Simulation(target, position, sampler, bound, is_position=True)
+    simulation.require_finite_start()
+    process, x, v = target, simulation.start, simulation.flat(velocity, "velocity")
+    if (engine := simulation.engine()) is not None:
+        frame, settings, _ = engine.initial_tuning(simulation.frame)
         process = processes.sampler_process(
-            model, subject.sampler, subject.frame, settings
+            engine.model, engine.sampler, frame, settings
         )
     clocks = [c for c in getattr(process, "clocks", []) if isinstance(c, Clock)]
     if v is None or not 0 <= clock < len(clocks) or clocks[clock].noisy:

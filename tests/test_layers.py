@@ -9,7 +9,7 @@ import pdmpjax
 PACKAGE = Path(pdmpjax.__file__).parent
 # A part of the package may import those after it.
 LAYERS = (
-    *("plots", "api", "interop", "results", "warmup", "driver", "engines"),
+    *("plots", "api", "interop", "results", "planning", "warmup", "driver", "engines"),
     *("diagnostics", "observers", "samplers", "bounds", "targets", "preconditioners"),
     *("ars", "process", "enclosure", "envelope", "program", "arguments", "errors"),
 )

@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmpjax.api.subject import Subject
+from pdmpjax.api.simulation import Simulation
 from pdmpjax.arguments import as_count, as_key, is_traced
 from pdmpjax.diagnostics import reporting
 from pdmpjax.diagnostics.mixing import warn_of_poor_mixing
+from pdmpjax.engines.request import as_bound
 from pdmpjax.program.compiling.compiled import run_compiled
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets.target import as_scalar
@@ -66,7 +67,7 @@ def expectation(
     warm = init if isinstance(init, WarmChains) else None
     number = len(warm.flat_positions) if warm else as_count("num_chains", num_chains)
     fixed = jax.tree.map(lambda p: lax.stop_gradient(p) if is_traced(p) else p, params)
-    subject = Subject(
+    simulation = Simulation(
         lambda x: logdensity(x, fixed),
         warm.layout.unflatten(warm.flat_positions[0]) if warm else init,
         sampler,
@@ -74,14 +75,17 @@ def expectation(
         engine=warm.engine if warm and engine == "auto" else engine,
         general=ForwardEventChain(),
     )
-    if warm and subject.engine_name != warm.engine:
+    if warm and simulation.plan.engine != warm.engine:
         raise ValueError(
             f"These chains were tuned for the {warm.engine} engine, but this call "
-            f"needs the {subject.engine_name} one. Pass one position as init instead."
+            f"needs the {simulation.plan.engine} one. Pass one position as init instead."
         )
-    subject.set_up(check_start=warm is None)
+    if warm is None:
+        simulation.require_finite_start()
 
-    runs_on, dense = subject.engine(), subject.may_be_dense(_LARGEST_DENSE)
+    runs_on, dense = simulation.engine(), simulation.layout.size <= _LARGEST_DENSE
+    assert runs_on is not None
+    dense &= not runs_on.sampler.keeps_axes(as_bound(bound))
 
     def draw(key: Array, warm: WarmChains | None) -> tuple[Array, WarmChains, Any]:
         first, second = jax.random.split(key)
@@ -94,7 +98,7 @@ def expectation(
         _report(np.asarray(draws), chains, runs_on.warnings(chains.tuning, counts))
 
     def weighted(x: Array) -> tuple[Any, Array]:
-        position = subject.layout.unflatten(x)
+        position = simulation.layout.unflatten(x)
         density = as_scalar(logdensity(position, params), "The log density")
         return f(position, params), _weight(density)
 

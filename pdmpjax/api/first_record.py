@@ -3,14 +3,13 @@
 import math
 from typing import NamedTuple
 
-from pdmpjax.bounds.automatic import GivenUp
 from pdmpjax.driver.collection import Collection
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.stopping import Stop
+from pdmpjax.driver.streams import Stream
 from pdmpjax.engines.runs import ENDLESS
-from pdmpjax.samplers import SubsampledZigZag
-from pdmpjax.warmup.design import Design
-from pdmpjax.warmup.preparation import Prepared
+from pdmpjax.planning.attempts import Prepared
+from pdmpjax.planning.call import Call
 
 
 class Goal(NamedTuple):
@@ -30,14 +29,15 @@ class Goal(NamedTuple):
 
 
 def first_record(
-    design: Design,
+    call: Call,
     prepared: Prepared,
     goal: Goal,
     entropy: list[int],
     identity: dict[str, str],
 ) -> Record:
     """A record of warm chains that have made no draw yet."""
-    chains, tuning, model = prepared.runner.chains, prepared.tuning, design.model
+    plan, chains, model = prepared.plan, prepared.chains, call.model
+    tuning, starts = prepared.warmed.tuning, prepared.warmed.positions
     wanted, stop = goal.num_draws, goal.stop
     if goal.spacing is not None:
         tuning = tuning._replace(spacing=goal.spacing)
@@ -46,23 +46,17 @@ def first_record(
         if wanted is None or count <= wanted:
             wanted, tuning = count, tuning._replace(spacing=stop.time / count)
     events = ENDLESS if stop is None or stop.events is None else int(stop.events)
-    tuning, starts = chains.typed(tuning), prepared.positions
-    state = chains.start(tuning, [*entropy, 2**16], starts, wanted or ENDLESS, events)
-    subsamples = isinstance(chains.engine.sampler, SubsampledZigZag)
+    tuning = chains.typed(tuning)
+    state = chains.start(
+        tuning, [*entropy, Stream.DRAWS], starts, wanted or ENDLESS, events
+    )
     traits = {
-        "engine": chains.engine.name,
-        "reason": prepared.reason,
-        "doubts": prepared.doubts,
-        "preconditioned": design.preconditioner is not None,
-        "as_written": chains.engine.model.rewrites is None,
-        "steers_in_float32": getattr(chains.engine, "steers_in_float32", False),
-        "subsampled_rows": model.rows.num_rows if subsamples else 0,
-        "why_all_rows": prepared.why_all_rows,
-        "certified": chains.certified,
+        **plan.as_traits(model.rows.num_rows if plan.subsamples else 0),
+        "doubts": prepared.warnings,
+        "certified": chains.traits.certified,
         "epochs_per_iteration": chains.engine.sampler.epochs_per_iteration(model),
         "inclusion": model.target.has_atoms,
         "watches_ess": stop is not None and stop.ess is not None,
-        "gave_up_proof": isinstance(getattr(chains.engine, "bound", None), GivenUp),
     }
     run = Collection.empty(state, wanted or 1024, goal.keep_draws)
     start = starts[0].astype(model.start.dtype)

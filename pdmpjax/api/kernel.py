@@ -4,20 +4,17 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
-from pdmpjax.api.subject import Subject, run_pure
+from pdmpjax.api.simulation import Simulation, run_pure
 from pdmpjax.arguments import as_count, as_key, is_traced, require_positive
 from pdmpjax.diagnostics import reporting
 from pdmpjax.engines.request import as_bound, require_engine
-from pdmpjax.engines.runs import ENDLESS, PATIENCE, Pace, begin
+from pdmpjax.engines.runs import PATIENCE
+from pdmpjax.planning.building import SHORT_BLOCK
 from pdmpjax.process import Stats
 from pdmpjax.samplers import ZigZag
 from pdmpjax.targets import DataTarget
-
-# A step is short, so most of a longer block's random numbers would go unused.
-_BLOCK = 16
 
 
 class KernelState(NamedTuple):
@@ -80,43 +77,40 @@ def kernel(
             "kernel. Use pdmp.sample or pdmp.simulate, or a sampler such as ZigZag()."
         )
 
-    def subject_at(init: Any, is_position: bool = False) -> Subject:
-        return Subject(
+    options = duration, patience, SHORT_BLOCK, step_size
+
+    def simulation_at(init: Any, is_position: bool = False) -> Simulation:
+        return Simulation(
             target, init, sampler, bound, centre, preconditioner, is_position, engine
         )
 
     def init(position: Any, key: Any) -> KernelState:
-        subject, key = subject_at(position), as_key(key)
-        subject.set_up()
+        simulation, key = simulation_at(position), as_key(key)
+        simulation.require_finite_start()
+        runs_on = simulation.engine(SHORT_BLOCK)
 
         def start(key: Array, x: Array) -> KernelState:
-            loop = subject.loop(_BLOCK, step_size)
-            reporting.warn_of_doubt(loop.doubt)
-            particle = loop.start(key, subject.frame.inverse(x))
-            return KernelState(subject.layout.unflatten(x), particle)
+            chain = simulation.chain(runs_on, *options)
+            reporting.warn_of_unproven_bound(chain.loop.unproven)
+            particle = chain.particle(key, x)
+            return KernelState(simulation.layout.unflatten(x), particle)
 
-        return run_pure(start, key, subject.start)
+        return run_pure(start, key, simulation.start)
 
     def step(key: Any, state: KernelState) -> tuple[KernelState, Stats]:
         if not isinstance(state, KernelState):
             raise TypeError("step takes (key, state), with a state from kernel.init.")
-        subject, key = subject_at(state.position, True), as_key(key)
-        subject.set_up(check_start=False)
+        simulation, key = simulation_at(state.position, True), as_key(key)
+        runs_on = simulation.engine(SHORT_BLOCK)
 
         def move(key: Array, x: Array, particle: Any) -> tuple[KernelState, Stats]:
-            loop = subject.loop(_BLOCK, step_size)
-            particle = loop.resume(particle, subject.frame.inverse(x))
-            run, tally, _ = loop.advance(
-                begin(key, particle, duration, 1), Pace(duration, ENDLESS, patience)
-            )
-            end = subject.frame.forward(run.particle.x)
-            stats = subject.stats(loop, run, tally, jnp.stack([x, end]))
-            particle = run.particle._replace(status=stats.status)
-            return KernelState(subject.layout.unflatten(end), particle), stats
+            chain = simulation.chain(runs_on, *options)
+            particle, end, stats, _ = chain.transition(key, particle, x)
+            return KernelState(simulation.layout.unflatten(end), particle), stats
 
         # By default a GPU rounds the preconditioner's products far too coarsely.
         with jax.default_matmul_precision("highest"):
-            state, stats = run_pure(move, key, subject.start, state.particle)
+            state, stats = run_pure(move, key, simulation.start, state.particle)
         if not is_traced(stats):
             if stats.status != 0:
                 raise reporting.failure(stats.status, "The step")

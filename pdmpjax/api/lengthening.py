@@ -7,12 +7,12 @@ from pdmpjax.api.first_record import Goal
 from pdmpjax.api.resuming import revived
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.runner import Runner
+from pdmpjax.planning.call import Call
 from pdmpjax.results import storage
-from pdmpjax.warmup.design import Design
 
 
 def from_checkpoint(
-    design: Design,
+    call: Call,
     goal: Goal,
     identity: dict[str, str],
     progress: bool | None,
@@ -22,9 +22,9 @@ def from_checkpoint(
     saved, wanted = storage.read(path), goal.num_draws
     # A `Stop` may have set the spacing or the end from the old number.
     if goal.stop is not None or not wanted or not saved.wanted or wanted < saved.wanted:
-        return revived(design, saved, identity, progress, path)
+        return revived(call, saved, identity, progress, path)
     as_before = identity | {"num_draws": saved.identity["num_draws"]}
-    runner, record = revived(design, saved, as_before, progress, path)
+    runner, record = revived(call, saved, as_before, progress, path)
     if wanted > saved.wanted:
         made = int(record.collection.num_draws.min())
         record = runner.extended(record, wanted - made)

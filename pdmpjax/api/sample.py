@@ -17,13 +17,16 @@ from pdmpjax.driver.placement import Placement
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.runner import Runner
 from pdmpjax.driver.stopping import Stop
-from pdmpjax.engines.choice import reason_to_leave
+from pdmpjax.engines.plan import Cause, Reason
 from pdmpjax.engines.request import as_request
 from pdmpjax.engines.runs import PATIENCE
 from pdmpjax.errors import SamplingError
 from pdmpjax.interop.bare_models import adapted_model
 from pdmpjax.observers.group import Observers
 from pdmpjax.observers.serial import BatchMeans
+from pdmpjax.planning.call import Call
+from pdmpjax.planning.choice import reason_to_leave
+from pdmpjax.planning.preparation import prepare
 from pdmpjax.process import Process
 from pdmpjax.program import calls_lapack, trace
 from pdmpjax.program.compiling.compiled import is_staging
@@ -34,10 +37,8 @@ from pdmpjax.results.result import Result, drawn, reported, require_draws_fit
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets import BaseTarget, Model
 from pdmpjax.targets.potential import differentiated
-from pdmpjax.warmup.design import Design
-from pdmpjax.warmup.preparation import prepare
 
-_VIOLATED = "rounding took an event rate above its proven bound"
+_VIOLATED = Reason(Cause.FAILED, "rounding took an event rate above its proven bound")
 # On a CPU, a model that computes more numbers than these fills the vector units alone.
 _LARGEST_VMAPPED = 2000
 
@@ -119,7 +120,7 @@ def sample(
     watches_ess = stop is not None and stop.ess is not None
     placement = _placement(model, chains, devices, vectorize)
     goal = Goal(wanted, spacing, stop, bool(keep_draws))
-    design = _design(
+    call = _call(
         model,
         engine,
         sampler,
@@ -136,7 +137,7 @@ def sample(
     )
     entropy = np.asarray(jax.random.key_data(key)).tolist()
     identity = identity_of(
-        design,
+        call,
         key=entropy,
         init=model.start,
         num_chains=chains,
@@ -151,38 +152,39 @@ def sample(
         **({} if subsample == "auto" else {"subsample": subsample}),
     )
 
-    def begun(failure: str = "") -> tuple[Runner, Record]:
-        prepared = prepare(design, entropy, progress, failure)
-        return prepared.runner, first_record(design, prepared, goal, entropy, identity)
+    def begun(failure: Reason | None = None) -> tuple[Runner, Record]:
+        prepared = prepare(call, entropy, progress, failure)
+        runner = Runner(prepared.chains, prepared.checker, progress)
+        return runner, first_record(call, prepared, goal, entropy, identity)
 
     if path is not None and path.exists():
-        runner, record = from_checkpoint(design, goal, identity, progress, path)
+        runner, record = from_checkpoint(call, goal, identity, progress, path)
     else:
         runner, record = begun()
     try:
-        record = _doubted_and_drawn(runner, record, stop, save)
-        failure = _VIOLATED if record.collection.counts["violations"].any() else ""
+        record = _warned_and_drawn(runner, record, stop, save)
+        failure = _VIOLATED if record.collection.counts["violations"].any() else None
     except SamplingError as error:
-        if not (_may_leave(design, record) and (failure := reason_to_leave(error))):
+        if not (_may_leave(call, record) and (failure := reason_to_leave(error))):
             raise
-    if failure and _may_leave(design, record):
+    if failure and _may_leave(call, record):
         runner, record = begun(failure)
-        record = _doubted_and_drawn(runner, record, stop, save)
+        record = _warned_and_drawn(runner, record, stop, save)
     reopen = partial(_reopened, model.target, sampler, bound, observers, progress)
     return reported(runner, record, reopen)
 
 
-def _doubted_and_drawn(runner: Runner, record: Record, *options: Any) -> Record:
+def _warned_and_drawn(runner: Runner, record: Record, *options: Any) -> Record:
     """Give warm-up's warnings before the wait, and then draw."""
-    for doubt in record.traits["doubts"]:
-        reporting.warn(doubt)
+    for warning in record.traits["doubts"]:
+        reporting.warn(warning)
     return drawn(runner, record, *options)
 
 
-def _may_leave(design: Design, record: Record) -> bool:
+def _may_leave(call: Call, record: Record) -> bool:
     """Whether thinning drew, and the adjusted engine may start afresh in its place."""
-    must_stay = design.request.needs_thinning or design.subsample is True
-    return record.traits["engine"] == "thinning" and not must_stay
+    must_stay = call.request.needs_thinning or call.subsample is True
+    return record.plan.engine == "thinning" and not must_stay
 
 
 def load(
@@ -222,8 +224,8 @@ def _reopened(
     model = _concrete_model(target, record.layout.unflatten(record.start), None, True)
     placement = _placement(model, len(record.collection.num_draws))
     watches_ess = record.traits["watches_ess"]
-    design = _design(model, "auto", sampler, bound, observers, watches_ess, placement)
-    return revived(design, record, identity_of(design), progress, path)
+    call = _call(model, "auto", sampler, bound, observers, watches_ess, placement)
+    return revived(call, record, identity_of(call), progress, path)
 
 
 def _wanted(num_draws: Any, stop: Any) -> int | None:
@@ -255,7 +257,7 @@ def _placement(
     model: Model, chains: int, devices: Any = None, vectorize: bool | None = None
 ) -> Placement:
     placement = Placement(chains, devices, vectorize)
-    if vectorize is None and placement.lanes > 1 and on_cpu():
+    if vectorize is None and placement.batch_size > 1 and on_cpu():
         if model.cost > _LARGEST_VMAPPED:
             return Placement(chains, devices, False)
         # Large batches of LAPACK calls can hang in jaxlib.
@@ -264,7 +266,7 @@ def _placement(
     return placement
 
 
-def _design(
+def _call(
     model: Model,
     engine: str,
     sampler: Any,
@@ -274,7 +276,7 @@ def _design(
     placement: Placement,
     patience: int = PATIENCE,
     **options: Any,
-) -> Design:
+) -> Call:
     watching = Observers(
         (observers, BatchMeans() if watches_ess else None), model.layout
     )
@@ -283,4 +285,4 @@ def _design(
         engine, model.target, sampler, bound, ForwardEventChain(), has_observers
     )
     patience = min(as_count("patience", patience), 2**30)
-    return Design(model, request, watching, placement, patience, **options)
+    return Call(model, request, watching, placement, patience, **options)

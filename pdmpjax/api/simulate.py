@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmpjax.api.subject import Subject, run_pure
+from pdmpjax.api.simulation import Simulation, run_pure
 from pdmpjax.arguments import as_count, as_key, is_traced, require_positive
 from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.memory import require_room
@@ -77,10 +77,10 @@ def simulate(
     >>> path.discretize(100).shape
     (100, 2)
     """
-    subject = Subject(target, init, sampler, bound, centre, preconditioner)
+    simulation = Simulation(target, init, sampler, bound, centre, preconditioner)
     events = as_count("num_events", num_events)
     options = velocity, duration, observers, patience
-    return _run(subject, key, events, events, *options)[0]
+    return _run(simulation, key, events, events, *options)[0]
 
 
 def observe(
@@ -102,18 +102,18 @@ def observe(
 
     Memory does not grow with the run. Give `num_events`, `duration` or both.
     """
-    subject = Subject(target, init, sampler, bound, centre, preconditioner)
+    simulation = Simulation(target, init, sampler, bound, centre, preconditioner)
     if num_events is None and duration is None:
         raise TypeError("observe needs an end: give num_events, duration or both.")
     events = _MOST_EVENTS if num_events is None else as_count("num_events", num_events)
     options = velocity, duration, observers, patience
-    path, time = _run(subject, key, events, min(events, 32), *options)
-    end = subject.layout.unflatten(path.flat_positions[-1])
+    path, time = _run(simulation, key, events, min(events, 32), *options)
+    end = simulation.layout.unflatten(path.flat_positions[-1])
     return Observation(path.observed, end, time, path.stats)
 
 
 def _run(
-    subject: Subject,
+    simulation: Simulation,
     key: Any,
     events: int,
     rows: int,
@@ -128,18 +128,20 @@ def _run(
         raise ValueError(f"num_events must be below 2**31, not {events}.")
     require_positive("duration", duration)
     require_room(
-        2 * (rows + 1) * subject.start.size * subject.start.dtype.itemsize,
-        f"A path of {rows:,} events in {subject.start.size:,} coordinates",
+        2 * (rows + 1) * simulation.start.size * simulation.start.dtype.itemsize,
+        f"A path of {rows:,} events in {simulation.start.size:,} coordinates",
         "Ask for fewer events, or keep only statistics with pdmp.observe.",
     )
-    frame, watching = subject.frame, Observers(observers, subject.layout)
-    velocity = subject.flat(velocity, "velocity")
+    frame, watching = simulation.frame, Observers(observers, simulation.layout)
+    velocity = simulation.flat(velocity, "velocity")
     stride = -(-events // rows) if events < _MOST_EVENTS else 64
-    subject.set_up()
+    simulation.require_finite_start()
+    engine = simulation.engine()
 
     def whole(key: Array, x: Array, span: Array) -> tuple[Path, Array]:
-        loop = subject.loop()
-        reporting.warn_of_doubt(loop.doubt)
+        chain = simulation.chain(engine, span)
+        loop = chain.loop
+        reporting.warn_of_unproven_bound(loop.unproven)
         first, second = jax.random.split(key)
         v = None if velocity is None else frame.shrink(velocity)
         particle = loop.start(first, frame.inverse(x), v)
@@ -163,15 +165,15 @@ def _run(
             xs,
             vs,
             skeleton.durations[:rows],
-            subject.stats(loop, run, tally, visited),
+            chain.stats(run.particle.status, tally, visited),
             placed_flow(loop.flow, frame),
-            subject.layout,
+            simulation.layout,
             watching.result(states),
         )
         return path, tally.time
 
-    span = jnp.asarray(np.inf if duration is None else duration, subject.start.dtype)
-    path, time = run_pure(whole, key, subject.start, span)
+    span = jnp.asarray(np.inf if duration is None else duration, simulation.start.dtype)
+    path, time = run_pure(whole, key, simulation.start, span)
     if not is_traced(path):
         if path.stats.status != 0:
             raise reporting.failure(path.stats.status)

@@ -14,9 +14,15 @@ from pdmpjax.enclosure.values import filled, total
 from pdmpjax.envelope import Envelope, line, over_quadratic, through
 from pdmpjax.errors import UnsupportedOperationError
 from pdmpjax.process import Bound, Limiter, Problem, Query
+from pdmpjax.process.bounding import Unproven
 from pdmpjax.process.horizon import UNLIMITED, AdaptiveHorizon, Horizon
 from pdmpjax.program import REWRITES, Program, trace
 from pdmpjax.targets import GradientRate
+
+FOR_A_PROOF = (
+    "For a proof, rewrite that line with covered operations (docs/coverage.md) or "
+    "give it a rule with pdmp.register_rule."
+)
 
 
 def enclosure_of(problem: Problem) -> Program:
@@ -101,8 +107,7 @@ class Estimated(Bound):
 
         # A horizon that shrinks more readily keeps the grid fine where the rate bends.
         cautious = AdaptiveHorizon(grow=1.02, shrink=0.8)
-        doubt = "The bound is estimated from a grid, not proven"
-        return Limiter(envelope, self.horizon or cautious, False, doubt=doubt)
+        return Limiter(envelope, self.horizon or cautious, False, unproven=Unproven())
 
 
 @dataclass(frozen=True)
@@ -116,12 +121,7 @@ class Automatic(Bound):
             return Certified(horizon=self.horizon).prepare(problem)
         except UnsupportedOperationError as error:
             limiter = Estimated(horizon=self.horizon).prepare(problem)
-            doubt = (
-                f"{error.reason}, so the bound is estimated from a grid, not proven. "
-                "For a proof, rewrite that line with covered operations "
-                "(docs/coverage.md) or give it a rule with pdmp.register_rule"
-            )
-            return limiter._replace(doubt=doubt)
+            return limiter._replace(unproven=Unproven(error.reason, FOR_A_PROOF))
 
 
 TOO_LOOSE = (
@@ -135,5 +135,5 @@ class GivenUp(Automatic):
     """What `sample` puts in place of an automatic bound that it finds too loose."""
 
     def prepare(self, problem: Problem) -> Limiter:
-        doubt = f"{TOO_LOOSE}, so the bound is estimated from a grid, not proven"
-        return Estimated(horizon=self.horizon).prepare(problem)._replace(doubt=doubt)
+        limiter = Estimated(horizon=self.horizon).prepare(problem)
+        return limiter._replace(unproven=Unproven(TOO_LOOSE))

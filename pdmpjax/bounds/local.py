@@ -7,11 +7,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdmpjax.bounds.automatic import Automatic, Certified, Estimated
+from pdmpjax.bounds.automatic import FOR_A_PROOF, Automatic, Certified, Estimated
 from pdmpjax.enclosure import Taylor, enclose_program
 from pdmpjax.enclosure.values import filled, total
 from pdmpjax.errors import UnsupportedOperationError
 from pdmpjax.process import Bound
+from pdmpjax.process.bounding import Unproven
 from pdmpjax.process.horizon import UNLIMITED, AdaptiveHorizon
 from pdmpjax.process.local import LocalClocks, LocalProcess
 from pdmpjax.process.local.visit import LocalLimiter, arguments_of, row_shapes
@@ -49,12 +50,8 @@ def local_limiter(
     except UnsupportedOperationError as error:
         if isinstance(bound, Certified):
             raise
-        doubt = (
-            f"{error.reason}, so its clocks' bounds are estimated from a grid. For a "
-            "proof, use covered operations (docs/coverage.md) or pdmp.register_rule"
-        )
         limiter = _estimated(Estimated(horizon=bound.horizon), process, family)
-        return limiter._replace(doubt=doubt)
+        return limiter._replace(unproven=Unproven(error.reason, FOR_A_PROOF))
 
 
 def _certified(
@@ -111,5 +108,4 @@ def _estimated(bound: Any, process: LocalProcess, family: LocalClocks) -> LocalL
         margin = bound.safety * jnp.max(jnp.abs(jnp.diff(rates, 2)))
         return jnp.max(rates - slope * grid) + margin, slope
 
-    doubt = "The bound is estimated from a grid, not proven"
-    return LocalLimiter(line, bound.horizon or _CAUTIOUS, False, False, doubt)
+    return LocalLimiter(line, bound.horizon or _CAUTIOUS, False, False, Unproven())

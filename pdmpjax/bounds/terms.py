@@ -91,7 +91,7 @@ class Summand(Written):
             next(iter(self._policies()), default),
             exact and all(limiter.certified for limiter in limiters),
             tuple(limiter.memory for limiter in limiters),
-            next((limiter.doubt for limiter in limiters if limiter.doubt), ""),
+            next(filter(None, (b.unproven for b in limiters)), None),
         )
 
 

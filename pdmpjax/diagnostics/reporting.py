@@ -1,4 +1,4 @@
-"""Failures and doubts, put to the user."""
+"""Failures and warnings, put to the user."""
 
 import sys
 import warnings
@@ -9,8 +9,25 @@ import numpy as np
 
 from pdmpjax.errors import SamplingError, SamplingWarning
 from pdmpjax.process import Stats, Status
+from pdmpjax.process.bounding import Unproven
 
 _PACKAGE = str(Path(__file__).parent.parent)
+UNSETTLED = (
+    "Warm-up did not settle: the chains kept finding new scales or mixed too slowly. "
+    "The posterior may be improper or unbounded, or have heavy tails or a funnel. "
+    "Check the priors, reparameterise (sample the logarithm of a positive parameter, "
+    "say), or lengthen warm-up with warmup=4."
+)
+
+
+def few_digits(noise: float) -> str:
+    """The warning for a potential with this much rounding error."""
+    return (
+        f"Rounding leaves an error of about {noise:.2g} in the log density, which is "
+        "too much for the Metropolis correction, so the draws may be biased. Drop "
+        'large constant terms, or use float64: jax.config.update("jax_enable_x64", '
+        "True)."
+    )
 
 
 def warn(message: str) -> None:
@@ -21,10 +38,10 @@ def warn(message: str) -> None:
     warnings.warn(message, SamplingWarning, stacklevel=level)
 
 
-def warn_of_doubt(doubt: str) -> None:
+def warn_of_unproven_bound(unproven: Unproven | None) -> None:
     """Say why the bound is not proven, if there is a reason to."""
-    if doubt:
-        warn(f"{doubt}. stats.violations counts the rates seen above the bound.")
+    if unproven:
+        warn(str(unproven))
 
 
 def warn_of_violations(stats: Stats) -> None:

@@ -3,42 +3,22 @@
 import time
 from collections.abc import Callable, Iterator
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import chex
 import jax
 import numpy as np
 from jax import Array
 
+from pdmpjax.arguments import with_floats_as
 from pdmpjax.driver.placement import Placement
-from pdmpjax.engines.base import Engine, Loop, Tuning
-from pdmpjax.engines.runs import ENDLESS, Pace, Run, Tally, begin_at_seed, seeded_key
+from pdmpjax.engines.base import Engine, Tuning
+from pdmpjax.engines.chain import Chain, State, Traits
+from pdmpjax.engines.runs import Tally
 from pdmpjax.observers.group import Observers
 
 # Between rounds the host shows progress, saves, and hears Ctrl-C.
 _ROUND_SECONDS = 0.25
-
-
-class State(NamedTuple):
-    """All that a chain needs to go on. On the host each leaf has a chain axis."""
-
-    run: Run
-    observed: list[Any]
-
-    @property
-    def position(self) -> Any:
-        """Where each chain is, in preconditioned coordinates."""
-        return self.run.particle.x
-
-    @property
-    def status(self) -> Any:
-        return self.run.particle.status
-
-    def extended(self, num_draws: np.ndarray) -> "State":
-        """The state on the host, set to make so many more draws and no other limit."""
-        left: Any = num_draws.astype(np.int32)
-        run = self.run._replace(draws_left=left, events_left=0 * left + ENDLESS)
-        return self._replace(run=run)
 
 
 class Chains:
@@ -59,7 +39,7 @@ class Chains:
         tuning, count = self.typed(tuning), np.zeros((), np.int32)
         seed, x = np.zeros(4, np.uint32), np.zeros(size, self.dtype)
         self._start = place.spread(self._started, (tuning, count, count), (seed, x))
-        self.state_shapes = self._start.shapes
+        self.state_shapes, self.traits = self._start.shapes
         self._advance = place.spread(self._advanced, (tuning, count), self.state_shapes)
         self._shared = tuning, count
 
@@ -76,55 +56,30 @@ class Chains:
     def typed(self, tuning: Tuning) -> Tuning:
         """The tuning in the chains' precision."""
         tuning = tuning._replace(spacing=float(tuning.spacing))
-        return _with_floats_as(self.dtype, tuning)
+        return with_floats_as(self.dtype, tuning)
 
     def frame_on_host(self, tuning: Tuning) -> Any:
         """The chains' preconditioner, as the host computes with it."""
-        return _with_floats_as(float, self.typed(tuning).frame)
+        return with_floats_as(float, self.typed(tuning).frame)
 
     def in_target(self, tuning: Tuning) -> Callable[[np.ndarray], np.ndarray]:
         """The function that takes a tally's draws to the target's coordinates."""
         return partial(self.engine.in_target, self.frame_on_host(tuning))
 
-    def _loop(self, tuning: Tuning, counts_events: bool = False) -> Loop:
-        loop = self.engine.loop(tuning, counts_events)
-        self.certified, self.doubt, self.block = loop.certified, loop.doubt, loop.block
-        self._pauses_at_draws = loop.pauses_at_draws
-        # The iterations that a draw may take.
-        self.patience = self._patience * loop.patience_unit
-        return loop
-
-    def _started(self, shared: Any, chain: tuple[Array, Array]) -> State:
-        (tuning, num_draws, events), (seed, y) = shared, chain
-        loop = self._loop(tuning)
-        particle = loop.start(seeded_key(seed[:2]), y)
-        observed = self.observers.init(particle, loop.flow, tuning.frame)
-        run = begin_at_seed(seed[2:], particle, tuning.spacing, num_draws, events)
-        return State(run, observed)
+    def _started(self, shared: Any, each: tuple[Array, Array]) -> tuple[State, Traits]:
+        tuning, num_draws, events = shared
+        chain = Chain.of(self.engine, tuning, self._patience, self.observers)
+        return chain.init(*each, num_draws, events), chain.traits
 
     def _advanced(
         self, shared: Any, state: State, counts_events: bool = False
     ) -> tuple[State, Tally]:
-        tuning, blocks = shared
-        loop = self._loop(tuning, counts_events)
-
-        def recorder(states: list[Any], leg: Any) -> list[Any]:
-            return self.observers.update(states, leg, loop.flow, tuning.frame)
-
-        numbers = state.position.size * max(
-            self.placement.lanes, self.placement.chains // 4
-        )
+        (tuning, blocks), place = shared, self.placement
+        numbers = state.position.size * max(place.batch_size, place.chains // 4)
         # Each return to the host costs as much as some hundred small draws.
         rows = max(1, min(1024, 2**19 // numbers), min(8192, 2**16 // numbers))
-        capacity = loop.draws_per_block + rows
-        run, tally, observed = loop.advance(
-            state.run,
-            Pace(tuning.spacing, blocks, self._patience),
-            capacity,
-            recorder if self.observers else None,
-            state.observed,
-        )
-        return State(run, observed), tally
+        options = self._patience, self.observers, counts_events
+        return Chain.of(self.engine, tuning, *options).step(state, blocks, rows)
 
     def start(
         self,
@@ -144,7 +99,8 @@ class Chains:
         )
         tuning = self.typed(tuning)
         y = self.frame_on_host(tuning).inverse(x).astype(self.dtype)
-        return self._start((tuning, np.int32(num_draws), np.int32(events)), (seeds, y))
+        shared = tuning, np.int32(num_draws), np.int32(events)
+        return self._start(shared, (seeds, y))[0]
 
     def rounds(
         self,
@@ -161,27 +117,22 @@ class Chains:
         """
         tuning, done = self.typed(tuning), 0
         steady = steady or jax.process_count() > 1
-        counting = self._pauses_at_draws and (state.run.events_left > 0).any()
+        counting = self.traits.pauses_at_draws and (state.run.events_left > 0).any()
         advance = self._advance_counting if counting else self._advance
         while done < blocks and state.run.active.any():
             if state.status.any():
                 return
             # So that a run that is carried on from a file keeps to the same rounds.
-            scheduled = min(16 + np.max(iterations) // (8 * self.block), 4096)
+            scheduled = min(16 + np.max(iterations) // (8 * self.traits.block), 4096)
             count = int(min(scheduled if steady else self._blocks, blocks - done))
             began = time.perf_counter()
             state, tally = advance((tuning, np.int32(count)), state)
             seconds = time.perf_counter() - began
-            ran = max(1, -(-int(tally.iterations.max()) // self.block))
+            ran = max(1, -(-int(tally.iterations.max()) // self.traits.block))
             fitting = ran * _ROUND_SECONDS / seconds
             self._blocks = int(np.clip(fitting, 1, min(8 * self._blocks, 2**22)))
-            if self._pauses_at_draws and tally.num_draws.any():
+            if self.traits.pauses_at_draws and tally.num_draws.any():
                 # Such a round ends once it has a few draws, with blocks to spare.
                 count = min(count, ran + int(tally.num_draws.max()))
             done, iterations = done + count, iterations + tally.iterations.astype(int)
             yield state, tally
-
-
-def _with_floats_as(dtype: Any, tree: Any) -> Any:
-    arrays = jax.tree.map(np.asarray, tree)
-    return jax.tree.map(lambda x: x if x.dtype.kind == "i" else x.astype(dtype), arrays)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pdmpjax.driver.chains import State
+from pdmpjax.engines.chain import State
 from pdmpjax.engines.runs import Tally
 
 

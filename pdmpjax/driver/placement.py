@@ -16,7 +16,7 @@ from pdmpjax.program.compiling.fusion import on_cpu
 _MOST_CALLS = 32
 # The most chains under one `vmap` on a CPU. More would only leave the cache, and wait
 # for one another.
-_MOST_LANES = 64
+_LARGEST_BATCH = 64
 
 
 def cores() -> int:
@@ -46,7 +46,7 @@ def in_background(function: Callable[[], Any]) -> Future:
 
 
 class Placement:
-    """Chains in groups of `lanes`. A group is one call, or one device's share."""
+    """Chains in groups of `batch_size`. A group is one call, or one device's share."""
 
     def __init__(self, chains: int, devices: Any, vectorize: bool | None) -> None:
         if devices is None:
@@ -67,10 +67,12 @@ class Placement:
         elif not vectorize:
             self.groups = chains
         elif on_cpu():
-            self.groups = min(chains, cores() * -(-chains // (_MOST_LANES * cores())))
+            self.groups = min(
+                chains, cores() * -(-chains // (_LARGEST_BATCH * cores()))
+            )
         else:
             self.groups = 1
-        self.lanes = -(-chains // self.groups)
+        self.batch_size = -(-chains // self.groups)
 
     def spread(self, function: Callable[[Any, Any], Any], shared: Any, one: Any) -> Any:
         """`function(shared, one chain's argument)`, for all chains at once."""
@@ -92,17 +94,17 @@ class Spread:
     def __init__(
         self, placement: Placement, function: Callable[..., Any], shared: Any, one: Any
     ) -> None:
-        self._placement, lanes = placement, placement.lanes
+        self._placement, batch_size = placement, placement.batch_size
 
         def group(shared: Any, each: Any) -> Any:
-            if lanes > 1:
+            if batch_size > 1:
                 return jax.vmap(function, (None, 0))(shared, each)
             # Without `vmap`, a branch that is not taken costs nothing.
             alone = function(shared, jax.tree.map(lambda x: x[0], each))
             return jax.tree.map(lambda x: x[None], alone)
 
         each = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((lanes, *x.shape), x.dtype), one
+            lambda x: jax.ShapeDtypeStruct((batch_size, *x.shape), x.dtype), one
         )
         self.compiled = Compiled(group, shared, each, mesh=placement.mesh)
         self.shapes = jax.tree.map(
@@ -111,8 +113,8 @@ class Spread:
 
     def __call__(self, shared: Any, each: Any) -> Any:
         place = self._placement
-        # Spare lanes repeat the last chain, and are dropped.
-        rows = np.minimum(np.arange(place.groups * place.lanes), place.chains - 1)
+        # Spare places repeat the last chain, and are dropped.
+        rows = np.minimum(np.arange(place.groups * place.batch_size), place.chains - 1)
         calls = rows.reshape(1 if place.mesh else place.groups, -1)
 
         def call(rows: np.ndarray) -> Any:

@@ -6,6 +6,7 @@ from typing import Any
 from pdmpjax.arguments import Layout
 from pdmpjax.driver.collection import Collection
 from pdmpjax.engines.base import Tuning
+from pdmpjax.engines.plan import Plan
 
 
 @dataclass(frozen=True)
@@ -36,3 +37,7 @@ class Record:
     wanted: int | None
     seconds: float = 0.0
     finished: bool = False
+
+    @property
+    def plan(self) -> Plan:
+        return Plan.from_traits(self.traits, self.tuning.frame)

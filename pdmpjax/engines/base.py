@@ -4,18 +4,16 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Protocol
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from pdmpjax.arguments import namespace_of
-from pdmpjax.diagnostics.jumps import finds_jump_traced
 from pdmpjax.engines.runs import Pace, Recorder, Run, Tally
 from pdmpjax.preconditioners import Preconditioner
-from pdmpjax.process import Flow, Stats, Status
+from pdmpjax.process import Flow
+from pdmpjax.process.bounding import Unproven
 from pdmpjax.samplers import Sampler
 from pdmpjax.targets import Model
-from pdmpjax.targets.potential import differentiated
 
 # The worst ESS per draw at which the spacing aims.
 AIM = 0.55
@@ -67,7 +65,7 @@ class Loop(Protocol):
         patience_unit: the iterations that count as one against `Pace.patience`.
         pauses_at_draws: whether a block ends early when it has made a draw.
         certified: whether the law is exact up to rounding.
-        doubt: why it is not, if the user should be warned.
+        unproven: why it is not, if the user should be warned.
     """
 
     flow: Flow
@@ -76,7 +74,7 @@ class Loop(Protocol):
     patience_unit: int
     pauses_at_draws: bool
     certified: bool
-    doubt: str
+    unproven: Unproven | None
 
     def start(self, key: Array, x: Array, v: Array | None = None) -> Any:
         """A particle at `x`, with a random velocity unless one is given."""
@@ -131,7 +129,7 @@ class Engine(Protocol):
     def warnings(
         self, tuning: Tuning, counts: Mapping[str, Any], draws: Any = None
     ) -> list[str]:
-        """The doubts that the engine's own counts raise, given with a chain axis.
+        """The warnings that the engine's own counts raise, given with a chain axis.
 
         The run's `draws`, where there are some, help to say where the trouble lies.
         """
@@ -144,16 +142,3 @@ def spacing_factor(window: Window, least: float, most: float, aim: Any = AIM) ->
     # For an exponential autocorrelation the share is tanh(spacing / time scale).
     atanh = math.atanh if xp is np else xp.arctanh
     return xp.clip(atanh(aim) / atanh(share), least, most)
-
-
-def stats_of_run(
-    engine: Engine, loop: Loop, run: Run, tally: Tally, visited: Array
-) -> Stats:
-    """The counts of a run with no host, after a search for jumps between points."""
-    status, model = run.particle.status, engine.model
-    if model.may_jump and not engine.sees_density:
-        potential = differentiated(model).folded()
-        jumps = finds_jump_traced(potential, visited[:-1], visited[1:])
-        status = jnp.where((status == 0) & jumps, Status.DISCONTINUOUS.value, status)
-    share = engine.sampler.epochs_per_iteration(model)
-    return Stats.of(tally.counts, status, loop.certified, share)

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from pdmpjax.bounds import Automatic
 from pdmpjax.process import Bound
-from pdmpjax.samplers import Sampler, as_sampler
+from pdmpjax.samplers import ForwardEventChain, Sampler, SubsampledZigZag, as_sampler
 from pdmpjax.targets import BaseTarget
 
 ENGINES = ("auto", "thinning", "adjusted")
@@ -27,6 +27,17 @@ class Request(NamedTuple):
     needs_thinning: str
     has_own_sampler: bool
     gave_sampler: bool
+
+    @property
+    def subsamples(self) -> bool:
+        return isinstance(self.sampler, SubsampledZigZag)
+
+    def with_subsampling(self, wanted: bool) -> "Request":
+        """The request with thinning's sampler changed to do so, or not to."""
+        if wanted == self.subsamples:
+            return self
+        sampler = SubsampledZigZag() if wanted else ForwardEventChain()
+        return self._replace(sampler=sampler, has_own_sampler=wanted)
 
 
 def as_request(

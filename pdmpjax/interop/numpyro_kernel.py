@@ -14,29 +14,27 @@ import numpy as np
 from jax import Array, lax
 
 from pdmpjax.arguments import as_position, is_traced, require_positive
-from pdmpjax.bounds.automatic import Automatic, GivenUp
 from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.placement import Placement, in_background
-from pdmpjax.engines.adjusted.engine import AdjustedEngine
 from pdmpjax.engines.base import Engine, Tuning
 from pdmpjax.engines.costs import Costs
+from pdmpjax.engines.plan import Plan
 from pdmpjax.engines.request import as_request, require_engine
 from pdmpjax.engines.runs import PATIENCE
-from pdmpjax.engines.thinning.engine import ThinningEngine
 from pdmpjax.interop.numpyro_model import from_numpyro, require_numpyro_model
-from pdmpjax.interop.numpyro_steps import Choice, State, started, stepped
+from pdmpjax.interop.numpyro_steps import State, started, stepped
 from pdmpjax.observers.group import Observers
+from pdmpjax.planning.building import SHORT_BLOCK, engine_for
+from pdmpjax.planning.call import Call
+from pdmpjax.planning.preparation import Prepared, prepare
+from pdmpjax.preconditioners import Frame
 from pdmpjax.process import Stats, Status
 from pdmpjax.program.compiling.compiled import is_staging, run_compiled
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets import Model, as_model
-from pdmpjax.warmup.design import Design
-from pdmpjax.warmup.preparation import Prepared, prepare
 
 # `MCMC` does not tell a kernel how many chains it runs. They share these starts.
 _WARM_CHAINS = 4
-# A step is short, so most of a longer block's random numbers would go unused.
-_BLOCK = 16
 # `MCMC` spends about so much work on each draw, in compiling and in Python. Cheaper
 # draws are spread out, by up to the factor that leaves them nearly independent.
 _OVERHEAD, _MOST_SPREAD = 2e6, 4
@@ -47,7 +45,7 @@ class _Warm(NamedTuple):
 
     kwargs: Any
     model: Model
-    choice: Choice
+    choice: Plan
     tuning: Tuning
     positions: np.ndarray
 
@@ -139,7 +137,7 @@ class NumPyroKernel:
         each = jax.vmap(step) if state.i.ndim else step
         typed = state._replace(rng_key=_typed(state.rng_key))
         # With a guard, the step is compiled as one native function.
-        following = run_compiled(each, typed, guard=list)
+        following = run_compiled(each, typed, fuse=True)
         if typed.rng_key is not state.rng_key:
             following = following._replace(rng_key=following.own_key)
         return _with_warnings(engine, following)
@@ -165,7 +163,7 @@ class NumPyroKernel:
     def _warmed(self, args: Any, kwargs: Any, seed: Any, position: Any) -> _Warm:
         name, preconditioner, effort = self._options
         model = self._traced_model(args, kwargs, position)
-        design = Design(
+        call = Call(
             model,
             as_request(name, model.target, None, None, ForwardEventChain()),
             Observers((None, None), model.layout),
@@ -176,33 +174,27 @@ class NumPyroKernel:
             may_move_start=position is None,
             subsample=False,  # Each step would build the rows' bounds anew.
         )
-        prepared = prepare(design, [0] if seed is None else seed.tolist(), False)
-        for doubt in prepared.doubts:
-            reporting.warn(doubt)
-        chains = prepared.runner.chains
-        gave_up = isinstance(getattr(chains.engine, "bound", None), GivenUp)
-        as_written = chains.engine.model.rewrites is None
-        choice = Choice(chains.engine.name, gave_up, as_written)
-        tuning = chains.typed(_spread_out(prepared))
-        positions = prepared.positions.astype(model.start.dtype)
-        return _Warm(kwargs, model, choice, tuning, positions)
+        prepared = prepare(call, [0] if seed is None else seed.tolist(), False)
+        for warning in prepared.warnings:
+            reporting.warn(warning)
+        tuning = prepared.chains.typed(_spread_out(prepared))
+        positions = prepared.warmed.positions.astype(model.start.dtype)
+        return _Warm(kwargs, model, prepared.plan, tuning, positions)
 
 
 def _spread_out(prepared: Prepared) -> Tuning:
     """The tuning with a whole multiple of its spacing, which keeps the step size."""
-    step = Costs.of(prepared.runner.chains.engine.model, None).step
-    work = step * max(prepared.gradients_per_draw, 1)
+    step = Costs.of(prepared.chains.engine.model, None).step
+    work = step * max(prepared.warmed.gradients_per_draw, 1)
     factor = np.clip(_OVERHEAD // work, 1, _MOST_SPREAD)
-    return prepared.tuning._replace(spacing=factor * prepared.tuning.spacing)
+    return prepared.warmed.tuning._replace(
+        spacing=factor * prepared.warmed.tuning.spacing
+    )
 
 
-def _engine(model: Model, choice: Choice) -> Engine:
-    model = model.as_written() if choice.as_written else model
-    if choice.engine == "adjusted":
-        return AdjustedEngine(model, block=_BLOCK)
-    bound = GivenUp() if choice.gave_up_proof else Automatic()
-    sampler = ForwardEventChain()
-    return ThinningEngine(model, sampler, bound, follows_events=False, block=_BLOCK)
+def _engine(model: Model, plan: Plan) -> Engine:
+    request = as_request("auto", model.target, None, None, ForwardEventChain())
+    return engine_for(plan, model, request, Frame(), SHORT_BLOCK, follows_events=False)
 
 
 def _typed(key: Any) -> Array:

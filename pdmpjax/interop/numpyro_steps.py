@@ -1,6 +1,5 @@
 """One chain of `NumPyroKernel`: its state, and the pure functions that move it."""
 
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
@@ -8,21 +7,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from pdmpjax.arguments import as_position
-from pdmpjax.engines.base import Engine, Tuning, stats_of_run
+from pdmpjax.engines.base import Engine, Tuning
+from pdmpjax.engines.chain import Chain
+from pdmpjax.engines.plan import Plan
 from pdmpjax.engines.runs import ENDLESS, PATIENCE, Pace, begin
 
 # The chains come warm, so NumPyro's own warm-up needs only this share of the spacing.
 _BURN_IN_SHARE = 0.1
-
-
-@jax.tree_util.register_static
-@dataclass(frozen=True)
-class Choice:
-    """What warm-up chose that is not a number."""
-
-    engine: str
-    gave_up_proof: bool
-    as_written: bool
 
 
 class State(NamedTuple):
@@ -50,7 +41,7 @@ class State(NamedTuple):
     diverging: Array
     status: Array
     rng_key: Array
-    choice: Choice
+    choice: Plan
     tuning: Tuning
     particle: Any
     burn_in: Array
@@ -60,7 +51,7 @@ class State(NamedTuple):
 
 
 def started(
-    engine: Engine, choice: Choice, tuning: Tuning, key: Array, x: Array, burn_in: Any
+    engine: Engine, choice: Plan, tuning: Tuning, key: Array, x: Array, burn_in: Any
 ) -> State:
     """A chain at the flat position `x`."""
     key, velocity_key = jax.random.split(key)
@@ -106,7 +97,9 @@ def stepped(engine: Engine, state: State) -> State:
         begin(key, particle, spacing, 1), Pace(spacing, ENDLESS, PATIENCE)
     )
     end = tuning.frame.forward(run.particle.x)
-    stats = stats_of_run(engine, loop, run, tally, jnp.stack([x, end]))
+    stats = Chain(loop, tuning, engine).stats(
+        run.particle.status, tally, jnp.stack([x, end])
+    )
     status = jnp.asarray(stats.status, jnp.int32)
     # Compiled code cannot raise, and a failed chain must not look like a still one.
     end = jnp.where(status == 0, end, jnp.nan)

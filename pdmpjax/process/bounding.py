@@ -25,18 +25,31 @@ class Query(NamedTuple):
     jumped: Array
 
 
+class Unproven(NamedTuple):
+    """Why a bound is only estimated, if it was not asked to be, and the remedy."""
+
+    why: str = ""
+    remedy: str = ""
+
+    def __str__(self) -> str:
+        what = "bound is estimated from a grid, not proven."
+        first = f"{self.why}, so the {what}" if self.why else f"The {what}"
+        last = "stats.violations counts the rates seen above the bound."
+        return " ".join(filter(None, (first, self.remedy, last)))
+
+
 class Limiter(NamedTuple):
     """A bound made ready for one rate.
 
     `envelope(query)` gives an envelope that starts at time zero, and a new memory. One
-    that is not finite has the loop try a shorter horizon. A `doubt` becomes a warning.
+    that is not finite has the loop try a shorter horizon. `unproven` becomes a warning.
     """
 
     envelope: Callable[[Query], tuple[Envelope, Any]]
     horizon: Horizon
     certified: bool
     memory: Any = ()
-    doubt: str = ""
+    unproven: Unproven | None = None
 
 
 class Problem(NamedTuple):

@@ -44,6 +44,7 @@ class Model:
     unfolded: Program
     rewrites: Rewrites | None
 
+    @cached_property
     def as_written(self) -> "Model":
         """The same model, to be sampled exactly as the user wrote it."""
         return replace(self, potential=self.written, rewrites=None)

@@ -1,1 +1,1 @@
-"""From a start to tuned chains: the search, the windows, and the choice of engine."""
+"""From a start to tuned chains: the search, the schedule and the fits."""

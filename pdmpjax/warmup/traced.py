@@ -9,7 +9,8 @@ from jax import Array, lax
 
 from pdmpjax.arguments import Layout
 from pdmpjax.diagnostics import reporting
-from pdmpjax.engines.base import Engine, Tuning, stats_of_run
+from pdmpjax.engines.base import Engine, Tuning
+from pdmpjax.engines.chain import Chain
 from pdmpjax.engines.runs import ENDLESS, PATIENCE, Pace, begin
 from pdmpjax.preconditioners import Frame
 from pdmpjax.process import Status
@@ -96,20 +97,22 @@ def run_chains(
 
         def one(key: Array, y: Array, failed: Array) -> tuple[Array, Any, Any]:
             loop = engine.loop(tuning)
-            reporting.warn_of_doubt(loop.doubt)
+            reporting.warn_of_unproven_bound(loop.unproven)
             first, second = jax.random.split(key)
             particle = loop.start(first, y)._replace(status=failed)
             run = begin(second, particle, tuning.spacing, length)
             pace = Pace(tuning.spacing, ENDLESS, PATIENCE)
             run, tally, _ = loop.advance(run, pace, rows + loop.draws_per_block)
             found = engine.in_target(frame, tally.draws[:rows])
-            stats = stats_of_run(engine, loop, run, tally, found[:_WINDOW_DRAWS:8])
+            stats = Chain(loop, tuning, engine).stats(
+                run.particle.status, tally, found[:_WINDOW_DRAWS:8]
+            )
             return found, stats, tally.counts
 
         each = jax.random.split(key, count), frame.inverse(x), failed
         if on_cpu():
             found, stats, counts = lax.map(
-                lambda chain: run_compiled(one, *chain, guard=list), each
+                lambda chain: run_compiled(one, *chain, fuse=True), each
             )
         else:
             found, stats, counts = jax.vmap(one)(*each)

@@ -24,7 +24,7 @@ _LARGEST_HELD = 500
 _VISITED = 16
 
 
-class Warm(NamedTuple):
+class Warmed(NamedTuple):
     """The outcome of warm-up.
 
     Attributes:
@@ -50,16 +50,16 @@ def warm_up(
     refit: bool,
     effort: float,
     report: Callable[[], None],
-) -> Warm:
+) -> Warmed:
     """Tune from these starts. A stage is repeated while the tuning is far off."""
     engine, (count, size) = chains.engine, positions.shape
-    plan, sampler, model = schedule.schedule_for(engine), engine.sampler, engine.model
-    most = schedule.max_iterations_per_draw(size, chains.patience)
+    course, sampler, model = schedule.schedule_for(engine), engine.sampler, engine.model
+    most = schedule.max_iterations_per_draw(size, chains.traits.patience)
     dense = tuning.frame.is_dense
     widths, stage, repeats, moments = [], 0, 0, None
     fitter = Fitter(engine, checker)
-    while stage < len(plan.stages):
-        length = plan.draws_per_chain(stage, engine, count, dense, effort)
+    while stage < len(course.stages):
+        length = course.draws_per_chain(stage, engine, count, dense, effort)
         allowed = min(
             2 * most, schedule.trial_iterations_per_draw(size, stage + repeats)
         )
@@ -72,8 +72,8 @@ def warm_up(
             tuning, [*entropy, stage + repeats], positions, length, ENDLESS
         )
         window = Collection.empty(state, length, keeps=moments is None)
-        blocks = math.ceil(length * allowed / chains.block)
-        refits = refit and plan.stages[stage].refits
+        blocks = math.ceil(length * allowed / chains.traits.block)
+        refits = refit and course.stages[stage].refits
         run_as = fitter.exploring(tuning) if refits else tuning
         for state, tally in chains.rounds(run_as, window.state, blocks, steady=True):
             window = window.after(state, tally, chains.in_target(tuning))
@@ -97,7 +97,8 @@ def warm_up(
                 if moments
                 else window.draws
             )
-            draws = held.astype(float)[:, held.shape[1] // 4 * (stage == 0) :]
+            burn_in = held.shape[1] // 4 if stage == 0 else 0
+            draws = held.astype(float)[:, burn_in:]
             draws = model.target.comparable(draws, model.layout)
             fit = tuning.frame
             if refits and moments:
@@ -106,32 +107,32 @@ def warm_up(
                 fit = fitter.fit(fit, draws, is_burn_in=stage == 0)
             elif sampler.reads_all_data and not moments:
                 checker.gradients(draws[:, -1])
-            place = stage == 0, stage == len(plan.stages) - 1
+            place = stage == 0, stage == len(course.stages) - 1
             tuning, settled = adaptation.retuned(
-                engine, tuning, fit, draws, window.counts, place, plan.worst_share
+                engine, tuning, fit, draws, window.counts, place, course.worst_share
             )
             # A hub that the last fit has only just found has yet to show its tails.
-            is_last_fit = refits and stage == len(plan.stages) - 2
+            is_last_fit = refits and stage == len(course.stages) - 2
             settled &= not (is_last_fit and fitter.has_unexplored_hubs(fit))
             longest = most / (window.counts["iterations"].sum() / elapsed)
             settled |= tuning.spacing > 2 * longest and stage > 0
             tuning = tuning._replace(spacing=min(tuning.spacing, longest))
         window = replace(window, state=None)  # Make room for the next one's.
         widths.append(tuning.frame.marginal_scales())
-        if settled or repeats == plan.most_repeats:
+        if settled or repeats == course.most_repeats:
             stage += 1
         else:
             repeats += 1
     if not sampler.reads_all_data:
         checker.require_sound(window.draws, thorough=True)
-    if not settled or (repeats == plan.most_repeats and engine.sees_density):
+    if not settled or (repeats == course.most_repeats and engine.sees_density):
         _require_proper(widths, window)
     cost = window.gradients.sum() / elapsed * tuning.spacing
     points = window.draws.reshape(-1, size)
     visited = np.concatenate(
         [positions[:1], points[:: -(-len(points) // _VISITED) or 1]]
     )
-    return Warm(tuning, positions, bool(settled), float(cost), visited)
+    return Warmed(tuning, positions, bool(settled), float(cost), visited)
 
 
 def _require_proper(widths: list[np.ndarray], window: Collection) -> None:

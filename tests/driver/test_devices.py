@@ -128,7 +128,7 @@ def test_each_sampler_lowers_for_cuda(case):
 
 def test_many_chains_on_a_cpu_run_in_small_batches():
     options = {"num_chains": 150 * cores() + 1, "num_draws": 20, "engine": "adjusted"}
-    assert Placement(options["num_chains"], None, None).lanes <= 64
+    assert Placement(options["num_chains"], None, None).batch_size <= 64
     result = pdmp.sample(lambda x: -jnp.sum(x**2) / 2, np.zeros(2), key=0, **options)
     last = result.draws[:, -1, 0]
     assert len(np.unique(last)) == options["num_chains"]

@@ -104,7 +104,7 @@ def test_as_written_has_no_rewrite_fold_or_trimmed_loop():
         return jnp.sum(steps[1]) - jnp.sum((ROWS - x) ** 2)
 
     model = as_model(f, 1000.0)
-    written = model.as_written()
+    written = model.as_written
     assert {"scan", "log"}.isdisjoint(model.potential.graph.operations)
     assert {"scan", "log"} <= written.potential.graph.operations
     assert written.cost > len(ROWS) > model.cost

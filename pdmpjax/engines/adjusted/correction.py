@@ -1,10 +1,10 @@
 """The Metropolis correction, with retries at smaller steps (delayed rejection).
 
 A trajectory's *error* is the rise of the potential less the work that its steps did.
-Each transition draws one exponential `allowance`, and accepts a trajectory whose error
+Each transition draws one exponential *margin*, and accepts a trajectory whose error
 is below it. That is the Metropolis rule. A rejection reverses the velocity.
 
-If the error is far above the allowance, the step was too coarse for this region, and
+If the error is far above the margin, the step was too coarse for this region, and
 the transition is *retried* one level down: from the same start, with the same budgets
 and for the same time, in smaller steps. To keep that reversible, a retry is accepted
 only if the way back would have come to the same level. So each coarser level is
@@ -24,7 +24,7 @@ from pdmpjax.process.lanes import select
 # Each level divides the step by two to this power, and multiplies the segments so.
 HALVINGS = 2
 DEEPEST_LEVEL = 4
-# A trajectory fails if its error is this far above the allowance. Nearer misses are a
+# A trajectory fails if its error is this far above the margin. Nearer misses are a
 # matter of chance, and would seldom pass the check from the proposal.
 _FAR = 1.0
 
@@ -39,7 +39,7 @@ class Point(NamedTuple):
     x: Array
     v: Array
     potential: Array
-    allowance: Array
+    log_acceptance_margin: Array
 
 
 class Transition(NamedTuple):
@@ -93,10 +93,12 @@ def after_segment(
     `curable` says whether smaller steps could lessen the segment's error.
     """
     level, checking = state.level, state.checking
-    failed = ~(jnp.isfinite(head.allowance) & (head.allowance > -_FAR))
+    failed = ~(
+        jnp.isfinite(head.log_acceptance_margin) & (head.log_acceptance_margin > -_FAR)
+    )
     too_coarse = failed & curable
     arrived = ~failed & (state.segments + 1 == state.refinement)
-    proposes = ~checking & arrived & (head.allowance > 0)
+    proposes = ~checking & arrived & (head.log_acceptance_margin > 0)
     proposal = select(proposes, head, state.proposal)
 
     # A proposal, or a check that it passed, leads on to the next coarser level.

@@ -11,7 +11,6 @@ from jax import Array
 from pdmpjax.preconditioners import Preconditioner
 from pdmpjax.program import trace
 from pdmpjax.program.compiling.barrier import computed_once, with_gathers_stored
-from pdmpjax.program.compiling.fusion import on_cpu
 from pdmpjax.program.rewrites.cpu import CPU_REWRITES
 from pdmpjax.program.rewrites.single_precision import in_single_precision, narrowed
 from pdmpjax.targets import Model
@@ -22,17 +21,23 @@ class Density:
     """The law of y, where `x = frame.forward(y)` has the model's law."""
 
     def __init__(
-        self, model: Model, frame: Preconditioner, steers_in_float32: bool
+        self,
+        model: Model,
+        frame: Preconditioner,
+        platform: str,
+        steers_in_float32: bool,
     ) -> None:
         self._frame = self._steering_frame = frame
         self._steering_dtype = np.float32 if steers_in_float32 else model.start.dtype
         both = differentiated(model)
-        self._value = _for_a_loop(model, lambda x: both(x)[0], model.start)
+        self._value = _for_a_loop(model, platform, lambda x: both(x)[0], model.start)
         if steers_in_float32:
-            self._gradient = single_precision_gradient(model)
+            self._gradient = single_precision_gradient(model, platform)
             self._steering_frame = computed_once(jax.tree.map(narrowed, frame))
         else:
-            self._gradient = _for_a_loop(model, lambda x: both(x)[1], model.start)
+            self._gradient = _for_a_loop(
+                model, platform, lambda x: both(x)[1], model.start
+            )
 
     def at(self, y: Array) -> tuple[Array, Array]:
         """The point x, and the potential of y. The law of the draws rests on this."""
@@ -52,14 +57,16 @@ class Density:
         return pull_back(self._gradient(x) - offset).astype(y.dtype)
 
 
-def single_precision_gradient(model: Model) -> Callable[[Array], Array]:
+def single_precision_gradient(model: Model, platform: str) -> Callable[[Array], Array]:
     """The gradient of a model of float64, computed in float32."""
     both = in_single_precision(differentiated(model))
     x = jax.ShapeDtypeStruct(model.start.shape, np.float32)
-    return _for_a_loop(model, lambda x: narrowed(both(x)[1]), x)
+    return _for_a_loop(model, platform, lambda x: narrowed(both(x)[1]), x)
 
 
-def _for_a_loop(model: Model, function: Callable[[Array], Array], x: Any) -> Any:
+def _for_a_loop(
+    model: Model, platform: str, function: Callable[[Array], Array], x: Any
+) -> Any:
     """The same function. What depends on the data alone is computed now."""
-    rewrites = CPU_REWRITES if on_cpu() and model.rewrites else None
+    rewrites = CPU_REWRITES if platform == "cpu" and model.rewrites else None
     return with_gathers_stored(trace(function, x, rewrites=rewrites).folded())

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pdmpjax.arguments import namespace_of
+from pdmpjax.engines.adjusted.density import Density
 from pdmpjax.engines.adjusted.loop import AdjustedLoop
 from pdmpjax.engines.adjusted.timing import MOST_LEGS, timing_for
 from pdmpjax.engines.base import Loop, Tuning, Window, spacing_factor
@@ -34,7 +35,7 @@ _LIVES_PER_DRAW = 6
 _AFTER_FIRST_LEG, _MOST_STEPS = 3.0, 64
 # A draw may cost this many steps, even if that leaves it correlated. Windows that
 # still learn the coordinates get fewer, since better coordinates help more than steps.
-# Within this range they get so much work, which takes about as long as compiling.
+# Early windows take 96 to 384 steps per draw, aiming at 8e6 operations.
 _MOST_STEPS_PER_DRAW, _EARLY_STEPS, _EARLY_WORK = 1024, (96, 384), 8e6
 # Those windows make do with this ESS per draw, as do draws of more steps than these.
 _MODEST_AIM, _CHEAP_DRAW = 0.35, 32
@@ -55,11 +56,13 @@ class AdjustedEngine:
     """Runs Zig-Zag in discrete steps, and corrects their error by the Metropolis rule.
 
     Attributes:
+        platform: the kind of device that the loop is shaped for.
         block: the most legs whose random numbers are drawn together.
         steers_in_float32: whether a model of float64 has its gradient in float32.
     """
 
     model: Model
+    platform: str
     block: int = 128
     steers_in_float32: bool = False
 
@@ -74,7 +77,10 @@ class AdjustedEngine:
         return tuning_for(frame, _FIRST_STEP, 12 * _FIRST_STEP)
 
     def loop(self, tuning: Tuning, counts_events: bool = False) -> Loop:
-        return AdjustedLoop(self.model, tuning, self.block, self.steers_in_float32)
+        density = Density(
+            self.model, tuning.frame, self.platform, self.steers_in_float32
+        )
+        return AdjustedLoop(self.model, density, tuning, self.block)
 
     def in_target(self, frame: Any, draws: np.ndarray) -> np.ndarray:
         return draws

@@ -12,6 +12,7 @@ from jax import Array, lax
 
 from pdmpjax.engines.adjusted import correction
 from pdmpjax.engines.adjusted.correction import Point, Transition, Verdict
+from pdmpjax.engines.adjusted.density import Density
 from pdmpjax.engines.adjusted.random_words import words
 from pdmpjax.engines.adjusted.timing import MOST_LEGS, Timing, timing_for
 from pdmpjax.engines.adjusted.trajectory import Trajectories
@@ -25,6 +26,7 @@ from pdmpjax.engines.runs import (
     status_after_block,
 )
 from pdmpjax.process import Flow, LinearFlow, Status
+from pdmpjax.process.bounding import Unproven
 from pdmpjax.process.lanes import any_lane, select
 from pdmpjax.targets import Model
 
@@ -64,12 +66,12 @@ class AdjustedLoop:
     patience_unit = 1
     pauses_at_draws = False
     certified = True
-    doubt = ""
+    unproven: Unproven | None = None
 
     def __init__(
-        self, model: Model, tuning: Tuning, block: int, steers_in_float32: bool
+        self, model: Model, density: Density, tuning: Tuning, block: int
     ) -> None:
-        self._trajectories = Trajectories(model, tuning.frame, steers_in_float32)
+        self._trajectories = Trajectories(model, density, tuning.frame)
         self._settings, centre = tuning.settings, tuning.frame.centre
         self._centre = 0 if centre is None else centre
         # Enough to draw random numbers in bulk, and few enough to stay in the cache.
@@ -130,7 +132,7 @@ class AdjustedLoop:
                 return awake & run.active & in_block(run)
 
             def one_segment(carry: tuple) -> tuple:
-                run, old, ledger, tally, record = carry
+                run, old, remaining_budgets, tally, record = carry
                 # A segment of no length finds the potential of a newly placed particle.
                 # Elsewhere that would compile the model once more.
                 unknown = is_live(run) & jnp.isnan(old.current.potential)
@@ -138,8 +140,8 @@ class AdjustedLoop:
                 live = is_live(run) & ~placing
                 used = timing._replace(legs=jnp.where(placing, 0, timing.legs))
                 state = trajectories.opened(old, noise, row)
-                head, curable, ledger = trajectories.segment(
-                    state, ledger, noise, row, used
+                head, curable, remaining_budgets = trajectories.segment(
+                    state, remaining_budgets, noise, row, used
                 )
                 new, verdict = correction.after_segment(state, head, curable & ~placing)
                 run, resting = _placed(run, old.current, head, unknown)
@@ -153,11 +155,11 @@ class AdjustedLoop:
                     y, no = new.current.y, jnp.zeros((), bool)
                     held = Leg(y, 0 * y, jnp.where(drew, spacing, 0), no, no)
                     record = recorder(record, held)
-                return run, new, ledger, tally, record
+                return run, new, remaining_budgets, tally, record
 
             scratch = (
                 correction.at_rest(run.particle.point),
-                trajectories.empty_ledger(),
+                trajectories.room_for_budgets(),
             )
             run, state, _, tally, record = lax.while_loop(
                 lambda c: any_lane(is_live(c[0])),

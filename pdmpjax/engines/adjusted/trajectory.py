@@ -38,7 +38,7 @@ class Noise(NamedTuple):
     """One row per leg. A transition takes its other numbers from its first row."""
 
     budgets: Array
-    allowances: Array
+    margins: Array
     jitters: Array
     velocities: Array | None
 
@@ -46,8 +46,8 @@ class Noise(NamedTuple):
 class Trajectories:
     """Runs segments for one model and preconditioner."""
 
-    def __init__(self, model: Model, frame: Any, steers_in_float32: bool) -> None:
-        self.density = Density(model, frame, steers_in_float32)
+    def __init__(self, model: Model, density: Density, frame: Any) -> None:
+        self.density = density
         self._size, self._dtype = model.layout.size, model.start.dtype
         self._has_walls = model.domain is not None
         self._drift: Drift = free_drift
@@ -68,51 +68,62 @@ class Trajectories:
         )
         return noise, drawn[:2]
 
-    def empty_ledger(self) -> Array:
+    def room_for_budgets(self) -> Array:
         """Room for what each leg leaves of its budgets, and a last row for checks."""
         return jnp.zeros((MOST_LEGS + 1, self._size), self._dtype)
 
     def opened(self, state: Transition, noise: Noise, row: Array) -> Transition:
-        """The transition, with its velocity and allowance drawn if it is fresh."""
+        """The transition, with its velocity and margin drawn if it is fresh."""
         drawn = jax.tree.map(lambda rows: _row(rows, row), noise)
         v = drawn.velocities
         if v is None:
             v = jnp.where(drawn.budgets < _SMALL_BUDGET, -1, 1) * state.current.v
-        start = state.current._replace(v=v, allowance=drawn.allowances)
+        start = state.current._replace(v=v, log_acceptance_margin=drawn.margins)
         current, head = (select(state.is_fresh, start, p) for p in state[:2])
         return state._replace(current=current, head=head)
 
     def segment(
-        self, state: Transition, ledger: Array, noise: Noise, row: Array, timing: Timing
+        self,
+        state: Transition,
+        remaining_budgets: Array,
+        noise: Noise,
+        row: Array,
+        timing: Timing,
     ) -> tuple[Point, Array, Array]:
-        """The new head, whether its error could be cured, and the new ledger."""
+        """The new head, whether its error could be cured, and what is left of the budgets."""
         head, checking, refinement = state.head, state.checking, state.refinement
         step = timing.step_size * _row(noise.jitters, row) / refinement
         gradient = partial(self.density.gradient, step_size=step)
 
         def piece(i: Array, carry: tuple[Motion, Array]) -> tuple[Motion, Array]:
-            motion, ledger = carry
+            motion, remaining_budgets = carry
             number = state.segments * timing.legs + i
             leg, begins = lax.div(number, refinement), lax.rem(number, refinement) == 0
             own = jnp.where(checking, MOST_LEGS, leg)
-            kept = _row(ledger, jnp.where(begins, timing.legs - 1 - leg, own))
+            kept = _row(
+                remaining_budgets, jnp.where(begins, timing.legs - 1 - leg, own)
+            )
             budgets = jnp.where(
                 begins & ~checking, _row(noise.budgets, row + leg), kept
             )
             steps = timing.steps_per_leg
             motion, left = zig_zag(gradient, self._drift, motion, budgets, step, steps)
             return motion, lax.dynamic_update_index_in_dim(
-                ledger, left, own, 0, allow_negative_indices=False
+                remaining_budgets, left, own, 0, allow_negative_indices=False
             )
 
-        first = Motion.start(head.y, head.v), ledger
-        end, ledger = lax.fori_loop(jnp.int32(0), timing.legs, piece, first)
+        first = Motion.start(head.y, head.v), remaining_budgets
+        end, remaining_budgets = lax.fori_loop(jnp.int32(0), timing.legs, piece, first)
         x, potential = self.density.at(end.y)
         error, trapped = (potential - head.potential) - end.work, end.trapped.any()
         cost = jnp.max(end.largest_cost)
         curable = (cost > _FINE_COST) & (jnp.abs(error) < _JUMP_OVER_COST * cost)
-        allowance = jnp.where(trapped, -jnp.inf, head.allowance - error)
-        return Point(end.y, x, end.v, potential, allowance), curable | trapped, ledger
+        margin = jnp.where(trapped, -jnp.inf, head.log_acceptance_margin - error)
+        return (
+            Point(end.y, x, end.v, potential, margin),
+            curable | trapped,
+            remaining_budgets,
+        )
 
 
 def _row(rows: Array, i: Array) -> Array:

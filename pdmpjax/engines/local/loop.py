@@ -65,19 +65,20 @@ class LocalLoop:
         process: LocalProcess,
         x: Array,
         limit: Limit,
+        platform: str,
         every_event: bool,
         counts_events: bool,
     ) -> None:
         self._every_event, self._counts_events = every_event, counts_events
         self._process, self.flow, self._dtype = process, process.flow, x.dtype
         self._visitors = [Visitor(process, f, x, limit) for f in process.clocks]
-        self._size = x.size
+        self._size, self._platform = x.size, platform
         clocks = sum(len(family.reads) for family in process.clocks)
         self.block = max(128, clocks, x.size)
         self.patience_unit = max(1, clocks // _CLOCKS_A_PATIENCE)
         limiters = [visitor.limiter for visitor in self._visitors]
         self.certified = all(limiter.certified for limiter in limiters)
-        self.doubt = next((limiter.doubt for limiter in limiters if limiter.doubt), "")
+        self.unproven = next(filter(None, (b.unproven for b in limiters)), None)
 
     def start(self, key: Array, x: Array, v: Array | None = None) -> LocalParticle:
         """A particle at `x`, with a random velocity unless one is given."""
@@ -148,7 +149,11 @@ class LocalLoop:
         )[1:]
 
     def _scheduler(self, in_order: bool) -> Scheduler:
-        parallel = None if in_order else Parallel.of(self._visitors, self._size)
+        parallel = (
+            None
+            if in_order
+            else Parallel.of(self._visitors, self._size, self._platform)
+        )
         return parallel or Sequential(self._visitors, self._size, self.block)
 
     def _swept(

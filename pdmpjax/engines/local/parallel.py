@@ -19,7 +19,6 @@ from pdmpjax.engines.local.unrolled import fenced, unrolled_vmap
 from pdmpjax.process.lanes import any_lane
 from pdmpjax.process.local.tables import rows_of, with_rows
 from pdmpjax.process.local.visit import Seen, Visit, Visitor
-from pdmpjax.program.compiling.fusion import on_cpu
 
 # A batch that stays in a CPU's first cache, and one that fills a GPU.
 _CPU_LANES, _DEVICE_LANES = 128, 2**16
@@ -46,18 +45,20 @@ class Parallel:
 
     chunk = 4
 
-    def __init__(self, visitors: Sequence[Visitor], tables: list[np.ndarray]) -> None:
+    def __init__(
+        self, visitors: Sequence[Visitor], tables: list[np.ndarray], platform: str
+    ) -> None:
         self._visitors, self._tables = visitors, tables
         self._firsts = first_clocks(visitors)
         self._count = self._firsts[-1]
-        most = _CPU_LANES if on_cpu() else _DEVICE_LANES
+        most = _CPU_LANES if platform == "cpu" else _DEVICE_LANES
         self._lanes = [
             min(most, 2 ** int(np.log2(max(1, len(table) / table.shape[1] / 4))))
             for table in tables
         ]
 
     @staticmethod
-    def of(visitors: Sequence[Visitor], size: int) -> "Parallel | None":
+    def of(visitors: Sequence[Visitor], size: int, platform: str) -> "Parallel | None":
         """The scheduler, if it is exact for these clocks and likely to be faster."""
         if any(v.moves or not v.process.keeps_speed for v in visitors):
             return None
@@ -65,7 +66,7 @@ class Parallel:
         tables = neighbour_tables(families, [v.firm for v in visitors], size)
         if tables is None:
             return None
-        scheduler = Parallel(visitors, tables)
+        scheduler = Parallel(visitors, tables, platform)
         largest = np.argmax([len(table) for table in tables])
         return scheduler if scheduler._lanes[largest] >= _FEWEST_LANES else None
 

@@ -18,17 +18,19 @@ class ThinningEngine:
     """Simulates the sampler's process exactly, under a bound on its event rate.
 
     Attributes:
+        platform: the kind of device that the loop is shaped for.
+        block: the most iterations whose random numbers are drawn together.
         follows_events: whether a recorder has to see every event.
         checks_support: whether the loop looks at the density. Without a host, it must.
-        block: the most iterations whose random numbers are drawn together.
     """
 
     model: Model
     sampler: Sampler
     bound: Bound
+    platform: str
+    block: int = 128
     follows_events: bool = True
     checks_support: bool = True
-    block: int = 128
 
     name = "thinning"
     sees_density = False
@@ -45,7 +47,7 @@ class ThinningEngine:
             process = replace(process, valid=None)
         elif model.may_jump:
             process = replace(process, vigilant=True)
-        options = self.block, self.follows_events, counts_events
+        options = self.platform, self.block, self.follows_events, counts_events
         return processes.event_loop(process, self.bound, model.start, *options)
 
     def tune(self, tuning: Tuning, window: Window) -> tuple[Tuning, Any]:

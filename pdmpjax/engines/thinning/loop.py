@@ -22,9 +22,8 @@ from pdmpjax.engines.runs import (
 from pdmpjax.engines.thinning.iteration import Noise, Particle, Thinning
 from pdmpjax.process.lanes import any_lane, select
 from pdmpjax.process.parts import Process
-from pdmpjax.program import trace
+from pdmpjax.program import Rewrites, trace
 from pdmpjax.program.compiling.barrier import with_gathers_stored
-from pdmpjax.program.compiling.fusion import on_cpu
 from pdmpjax.program.rewrites.cpu import CPU_REWRITES
 
 
@@ -37,7 +36,8 @@ class EventLoop:
     patience_unit = 1
     pauses_at_draws = False
 
-    def __init__(self, process: Process, x: Array, block: int = 128) -> None:
+    def __init__(self, process: Process, x: Array, platform: str, block: int) -> None:
+        self._rewrites = CPU_REWRITES if platform == "cpu" else None
         self._thinning = Thinning(process, x)
         self.flow = process.flow
         # Enough to draw random numbers in bulk, and few enough to stay in the cache.
@@ -45,7 +45,7 @@ class EventLoop:
         self.draws_per_block = self.block
         limiters = self._thinning.limiters
         self.certified = all(limiter.certified for limiter in limiters)
-        self.doubt = next((limiter.doubt for limiter in limiters if limiter.doubt), "")
+        self.unproven = next(filter(None, (b.unproven for b in limiters)), None)
 
     def start(self, key: Array, x: Array, v: Array | None = None) -> Particle:
         """A particle at `x`, with a random velocity unless one is given."""
@@ -71,12 +71,20 @@ class EventLoop:
     ) -> tuple[Run, Tally, Any]:
         """Run to the end, the last block, or until `capacity` draws might overflow."""
         return _advance(
-            self._thinning, self.block, run, pace, capacity, recorder, record
+            self._thinning,
+            self._rewrites,
+            self.block,
+            run,
+            pace,
+            capacity,
+            recorder,
+            record,
         )
 
 
 def _advance(
     thinning: Thinning,
+    rewrites: Rewrites | None,
     block: int,
     run: Run,
     pace: Pace,
@@ -93,7 +101,6 @@ def _advance(
     one_noise = jax.eval_shape(lambda k: _row(draw_noise(k, run.particle), 0), keys)
     # Folding takes all that depends on the data alone out of the loop.
     arguments = run.particle, one_noise, spacing, True
-    rewrites = CPU_REWRITES if on_cpu() else None
     folded = trace(thinning.iterate, *arguments, rewrites=rewrites).folded()
     iterate = with_gathers_stored(folded)
 

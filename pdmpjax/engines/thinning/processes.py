@@ -55,6 +55,7 @@ def event_loop(
     process: Process,
     bound: Bound,
     x: Array,
+    platform: str,
     block: int = 128,
     every_event: bool = True,
     counts_events: bool = False,
@@ -63,5 +64,5 @@ def event_loop(
     if isinstance(process, LocalProcess):
         require_local(bound)
         limit = partial(local_limiter, bound)
-        return LocalLoop(process, x, limit, every_event, counts_events)
-    return EventLoop(process.bounded_by(bound), x, block)
+        return LocalLoop(process, x, limit, platform, every_event, counts_events)
+    return EventLoop(process.bounded_by(bound), x, platform, block)

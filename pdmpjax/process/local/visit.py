@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pdmpjax.process.bounding import Unproven
 from pdmpjax.process.horizon import MOST_STALLS, POLE, AdaptiveHorizon, Outcome
 from pdmpjax.process.lanes import only_if, select
 from pdmpjax.process.local.clocks import (
@@ -41,7 +42,7 @@ class LocalLimiter(NamedTuple):
     horizon: AdaptiveHorizon
     certified: bool
     lenient: bool
-    doubt: str = ""
+    unproven: Unproven | None = None
 
 
 # Takes a process, one of its families, and zeros shaped like what one clock reads.

@@ -63,16 +63,19 @@ class Compiled:
             leaves = self._placed(leaves)
         return self._shaped(executable(*self._consts, *leaves))
 
-    def anywhere(self, *args: Any, guard: Guard | None = None) -> Any:
+    def anywhere(
+        self, *args: Any, guard: Guard | None = None, fuse: bool = False
+    ) -> Any:
         """Run at once if nothing is being traced, or else within that trace.
 
-        A `guard` sees all that the function reads, and must keep derivatives out.
+        A `guard` sees all that the function reads, and must keep derivatives out. With
+        one, or with `fuse`, a CPU gets the function as one native function if it can.
         """
         leaves = [*self._consts, *jax.tree.leaves(args)]
         leaves = guard(leaves) if guard else leaves
         if not (is_traced(leaves) or is_staging()):
             return self._shaped(self._from_cache(jax.tree.leaves(self._specs))(*leaves))
-        if guard:
+        if guard or fuse:
             return self._shaped(fusion.call_whole(self._jaxpr, *leaves))
         return self._shaped(core.jaxpr_as_fun(self._jaxpr)(*leaves))
 
@@ -127,10 +130,15 @@ class Compiled:
 
 
 def run_compiled(
-    function: Callable[..., Any], *args: Any, guard: Guard | None = None
+    function: Callable[..., Any],
+    *args: Any,
+    guard: Guard | None = None,
+    fuse: bool = False,
 ) -> Any:
     """`function(*args)`, as `Compiled.anywhere` runs it."""
-    return Compiled(function, *args, borrow=True).anywhere(*args, guard=guard)
+    return Compiled(function, *args, borrow=True).anywhere(
+        *args, guard=guard, fuse=fuse
+    )
 
 
 def _specs(variables: Sequence[Any]) -> list[jax.ShapeDtypeStruct]:

@@ -76,10 +76,14 @@ def call_whole(jaxpr: Any, *args: Any) -> list[Any]:
     return _call.bind(*args, body=jaxpr)
 
 
-def on_cpu() -> bool:
-    """Whether computations run on the CPU by default."""
+def default_platform() -> str:
+    """The kind of device on which computations run by default."""
     device = jax.default_device.value or jax.default_backend()
-    return getattr(device, "platform", device) == "cpu"
+    return getattr(device, "platform", device)
+
+
+def on_cpu() -> bool:
+    return default_platform() == "cpu"
 
 
 def _lowered_whole(jaxpr: Any, specs: Sequence[Any]) -> Any:

@@ -61,9 +61,11 @@ def test_walls_keep_the_law():
 
 
 SABOTAGE = {
-    "no correction": lambda state, head: jnp.where(head.allowance > -1, 1.0, -jnp.inf),
+    "no correction": lambda state, head: jnp.where(
+        head.log_acceptance_margin > -1, 1.0, -jnp.inf
+    ),
     "unchecked retries": lambda state, head: jnp.where(
-        state.checking, -jnp.inf, head.allowance
+        state.checking, -jnp.inf, head.log_acceptance_margin
     ),
 }
 
@@ -73,7 +75,7 @@ def test_the_test_notices_a_broken_acceptance_rule(fault, monkeypatch):
     decide = correction.after_segment
 
     def broken(state, head, curable):
-        head = head._replace(allowance=SABOTAGE[fault](state, head))
+        head = head._replace(log_acceptance_margin=SABOTAGE[fault](state, head))
         return decide(state, head, curable | state.checking)
 
     monkeypatch.setattr(correction, "after_segment", broken)

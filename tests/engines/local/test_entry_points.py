@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pdmpjax as pdmp
-from pdmpjax.api.subject import Subject
+from pdmpjax.api.simulation import Simulation
 from pdmpjax.engines.local.parallel import Parallel
 from tests.engines.local import graphs
 
@@ -112,8 +112,10 @@ def test_lowers_for_cuda_with_no_host_call():
 @pytest.mark.one_in(3)
 def test_a_hub_takes_linear_memory_and_renews_few_clocks(sampler):
     size = 5000
-    subject = Subject(graphs.field(graphs.star(size))[0], np.zeros(size), sampler, None)
-    loop = subject.loop()
+    simulation = Simulation(
+        graphs.field(graphs.star(size))[0], np.zeros(size), sampler, None
+    )
+    loop = simulation.chain(simulation.engine(), 1.0).loop
     assert sum(visitor.family.reads.size for visitor in loop._visitors) < 10 * size
     spans = loop._scheduler(in_order=True)._dependents.spans
     assert np.diff(spans).sum() < 10 * size

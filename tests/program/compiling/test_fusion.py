@@ -16,7 +16,7 @@ def looped(x, count, unused, empty):
 
 
 def call(x, count):
-    return run_compiled(looped, x, count, np.ones(5), EMPTY, guard=list)
+    return run_compiled(looped, x, count, np.ones(5), EMPTY, fuse=True)
 
 
 @pytest.mark.parametrize(

@@ -80,7 +80,7 @@ def assert_splits(model):
         return rows.rest(x) + jax.vmap(rows.term, (None, 0))(x, rows.data).sum()
 
     def both(x):
-        whole = model.as_written().unfolded
+        whole = model.as_written.unfolded
         return jax.value_and_grad(joined)(x), jax.value_and_grad(whole)(x)
 
     assert rows.num_rows == N

@@ -10,16 +10,19 @@ import numpy as np
 from jax import Array
 
 from pdmpjax.arguments import as_position, flatten_like, is_traced
-from pdmpjax.engines import choice
-from pdmpjax.engines.adjusted.engine import AdjustedEngine, tuning_for
-from pdmpjax.engines.base import Engine, Loop, stats_of_run
+from pdmpjax.engines.adjusted.engine import tuning_for
+from pdmpjax.engines.base import Engine, Tuning
+from pdmpjax.engines.chain import Chain
+from pdmpjax.engines.plan import Plan
 from pdmpjax.engines.request import as_bound, as_request
-from pdmpjax.engines.runs import Run, Tally
+from pdmpjax.engines.runs import PATIENCE
 from pdmpjax.engines.thinning import processes
-from pdmpjax.engines.thinning.engine import ThinningEngine
+from pdmpjax.planning import choice
+from pdmpjax.planning.building import engine_for
 from pdmpjax.preconditioners import Frame
-from pdmpjax.process import Process, Stats
+from pdmpjax.process import Process
 from pdmpjax.program.compiling.compiled import is_staging, run_compiled
+from pdmpjax.program.compiling.fusion import default_platform
 from pdmpjax.samplers import Sampler, ZigZag
 from pdmpjax.targets import Model, as_model
 from pdmpjax.targets.evaluator import Evaluator
@@ -28,7 +31,7 @@ from pdmpjax.targets.model import require_finite_start
 _ZIG_ZAG = ZigZag()
 
 
-class Subject:
+class Simulation:
     """A process or a target with its sampler, checked and traced at `init`."""
 
     def __init__(
@@ -62,18 +65,16 @@ class Subject:
             self._request = as_request(
                 engine, self.model.target, sampler, bound, general
             )
-            self.sampler, self._bound = self._request.sampler, self._request.bound
             self.start, self.layout = self.model.start, self.model.layout
         self.frame = Frame(self.flat(centre, "centre"), self._scale(preconditioner))
 
     @cached_property
-    def engine_name(self) -> str:
+    def plan(self) -> Plan:
         """With no warm-up there are no counts, so "auto" goes by the proof alone."""
-        if self.model is None or self._request.needs_thinning:
-            return "thinning"
-        if self._request.engine == "adjusted":
-            return "adjusted"
-        return choice.from_graph(self.model, self._request, has_host=False).engine
+        assert self.model is not None
+        asked = choice.asked_for(self._request)
+        engine, reason, _ = asked or choice.from_graph(self.model, has_host=False)
+        return Plan(engine, reason, subsamples=self._request.subsamples)
 
     def flat(self, value: Any, name: str) -> Array | None:
         """A pytree like the position as a flat vector, if it is given."""
@@ -101,43 +102,36 @@ class Subject:
             )
         return scale
 
-    def set_up(self, check_start: bool = True) -> None:
-        """Refuse a bad start, unless tracing hides it, and get the sampler ready."""
-        if (model := self.model) is None:
-            return
-        if check_start and not (
-            is_traced(model.start, model.potential) or is_staging()
-        ):
+    def require_finite_start(self) -> None:
+        """Refuse a bad start, unless tracing hides it."""
+        model = self.model
+        if model and not (is_traced(model.start, model.potential) or is_staging()):
             values, gradients = Evaluator(model)(np.asarray(model.start)[None])
             require_finite_start(model, values[0], gradients[0])
-        if self.engine_name == "thinning":
-            self.sampler = self.sampler.prepared_for(model, self.frame)
 
-    def may_be_dense(self, largest: int) -> bool:
-        """Whether a dense preconditioner suits the sampler and the dimension."""
-        return self.layout.size <= largest and not self.sampler.keeps_axes(self._bound)
-
-    def engine(self, block: int = 128) -> Engine:
-        """The engine, for a subject that has a model."""
-        assert self.model is not None
-        if self.engine_name == "adjusted":
-            return AdjustedEngine(self.model, block)
-        return ThinningEngine(self.model, self.sampler, self._bound, block=block)
-
-    def loop(self, block: int = 128, step_size: Any = None) -> Loop:
-        """The loop, in the subject's coordinates."""
+    def engine(self, block: int = 128) -> Engine | None:
+        """The engine, with its sampler set up. A `Process` needs none."""
         if self.model is None:
-            return processes.event_loop(self._process, self._bound, self.start, block)
-        engine = self.engine(block)
+            return None
+        return engine_for(self.plan, self.model, self._request, self.frame, block)
+
+    def chain(
+        self,
+        engine: Engine | None,
+        spacing: Any,
+        patience: int = PATIENCE,
+        block: int = 128,
+        step_size: Any = None,
+    ) -> Chain:
+        """The chain, in the simulation's coordinates."""
+        if engine is None:
+            parts = self._process, self._bound, self.start, default_platform(), block
+            tuning = Tuning(self.frame, {}, spacing)
+            return Chain(processes.event_loop(*parts), tuning, None, patience)
+        tuning = engine.initial_tuning(self.frame)
         if step_size is not None and engine.name == "adjusted":
-            return engine.loop(tuning_for(self.frame, step_size, 8 * step_size))
-        return engine.loop(engine.initial_tuning(self.frame))
-
-    def stats(self, loop: Loop, run: Run, tally: Tally, visited: Array) -> Stats:
-        """The counts of a run, after a search for jumps between `visited` points."""
-        if self.model is None:
-            return Stats.of(tally.counts, run.particle.status, loop.certified, 1.0)
-        return stats_of_run(self.engine(), loop, run, tally, visited)
+            tuning = tuning_for(self.frame, step_size, 8 * step_size)
+        return Chain.of(engine, tuning._replace(spacing=spacing), patience)
 
 
 @jax.custom_jvp

@@ -9,9 +9,9 @@ import pytest
 
 import pdmpjax as pdmp
 from pdmpjax.driver import chains
-from pdmpjax.engines import choice
 from pdmpjax.engines.thinning import loop
 from pdmpjax.engines.thinning.engine import ThinningEngine
+from pdmpjax.planning import choice
 from pdmpjax.program import REWRITES
 from pdmpjax.program.graphs.builder import Replacement
 from tests.awkward import UNCOVERED
@@ -56,7 +56,7 @@ def test_a_density_far_from_normal_spares_thinnings_warm_up(monkeypatch):
 
 
 def test_counts_decide_the_rest_and_the_clock_nothing(monkeypatch):
-    monkeypatch.setattr(choice, "with_misfit", lambda verdict, misfit: verdict)
+    monkeypatch.setattr(choice, "is_hopeless", lambda costs, misfit: False)
     result = pdmp.sample(funnel, np.zeros(4), key=0)
     assert "adjusted, because by warm-up's counts" in str(result.tuning)
     monkeypatch.setattr(chains, "_ROUND_SECONDS", 1e-9)

@@ -1,6 +1,6 @@
 """What the user asked `sample` to run."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import jax
 
@@ -8,7 +8,6 @@ from pdmpjax.bounds import Automatic, Certified
 from pdmpjax.driver.placement import Placement
 from pdmpjax.engines.request import Request
 from pdmpjax.observers.group import Observers
-from pdmpjax.samplers import ForwardEventChain, SubsampledZigZag
 from pdmpjax.targets import Model
 
 PRECONDITIONERS = ("auto", "diagonal", "dense", "low-rank", "hierarchical", None)
@@ -17,14 +16,13 @@ _LARGEST_OBSERVED = 2000
 
 
 @dataclass(frozen=True)
-class Design:
-    """What is run, as opposed to how it is tuned.
+class Call:
+    """A call's arguments, checked against one another. A `Plan` says what runs.
 
     Attributes:
         observers: a pair of the user's own and the one that `Stop.ess` needs.
         effort: the factor on the length of warm-up.
         may_move_start: whether the start is only the target's default.
-        steers_in_float32: the adjusted engine's option, once warm-up has chosen it.
         subsample: "auto", True or False, as the user gave it.
         expected_draws: about how many all chains together are to make.
     """
@@ -37,7 +35,6 @@ class Design:
     preconditioner: str | None = "auto"
     effort: float = 1.0
     may_move_start: bool = False
-    steers_in_float32: bool = False
     subsample: bool | str = "auto"
     expected_draws: float = 0
 
@@ -53,29 +50,18 @@ class Design:
         self._require_usable_subsample()
 
     @property
-    def subsamples(self) -> bool:
-        return isinstance(self.request.sampler, SubsampledZigZag)
-
-    @property
     def obstacle_to_subsampling(self) -> str:
         """The argument that rules it out, or "" if none does."""
         request = self.request
         obstacles = {
             "the target has point masses at zero": self.model.target.has_atoms,
-            "another `sampler` is given": request.gave_sampler and not self.subsamples,
+            "another `sampler` is given": request.gave_sampler
+            and not self.request.subsamples,
             "a `bound` is given": not isinstance(request.bound, Automatic | Certified),
             'engine="adjusted" reads all the data': request.engine == "adjusted",
             "the preconditioner is hierarchical": self.preconditioner == "hierarchical",
         }
         return next((why for why, applies in obstacles.items() if applies), "")
-
-    def with_subsampling(self, wanted: bool) -> "Design":
-        """The design with thinning's sampler changed to do so, or not to."""
-        if wanted == self.subsamples:
-            return self
-        sampler = SubsampledZigZag() if wanted else ForwardEventChain()
-        request = self.request._replace(sampler=sampler, has_own_sampler=wanted)
-        return replace(self, request=request, subsample="auto")
 
     @property
     def has_own_observers(self) -> bool:
@@ -117,7 +103,7 @@ class Design:
                 f"subsample=True cannot be used: {obstacle}. Change that, or leave out "
                 "`subsample`."
             )
-        if choice is False and self.subsamples and self.request.gave_sampler:
+        if choice is False and self.request.subsamples and self.request.gave_sampler:
             raise ValueError(
                 "SubsampledZigZag always subsamples. Leave out either `sampler` or "
                 "subsample=False."

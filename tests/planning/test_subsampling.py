@@ -9,9 +9,9 @@ import pytest
 
 import pdmpjax as pdmp
 from pdmpjax.driver import reporter
-from pdmpjax.engines import row_costs
+from pdmpjax.planning import row_costs
+from pdmpjax.planning.candidates import Candidates
 from pdmpjax.program.rewrites.rows import row_split
-from pdmpjax.warmup import preparation
 from tests.samplers.test_subsampled import exact_moments
 from tests.statistics import assert_mean, normal
 
@@ -77,23 +77,13 @@ class AllRowsError(Exception):
 
 
 def reason_for_all_rows(density, size, monkeypatch, **options):
-    reasons, subsampled = [""], preparation._subsampled
+    def stop(self, engine, reason, why_all_rows=""):
+        raise AllRowsError(why_all_rows)
 
-    def noted(*args):
-        try:
-            return subsampled(*args)
-        except preparation.UnfitError as error:
-            reasons.append(str(error))
-            raise
-
-    def stop(*args):
-        raise AllRowsError
-
-    monkeypatch.setattr(preparation, "_subsampled", noted)
-    monkeypatch.setattr(preparation, "_on_all_rows", stop)
-    with pytest.raises(AllRowsError):
+    monkeypatch.setattr(Candidates, "plan", stop)
+    with pytest.raises(AllRowsError) as caught:
         pdmp.sample(density, np.zeros(size), key=0, **options)
-    return reasons[-1]
+    return str(caught.value)
 
 
 def test_the_question_does_not_arise_for_few_rows_or_a_folded_sum(monkeypatch):

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from pdmpjax.bounds.automatic import enclosure_of
 from pdmpjax.engines.costs import Costs
+from pdmpjax.engines.plan import Cause, Reason
 from pdmpjax.engines.request import Request
 from pdmpjax.errors import SamplingError, UnsupportedOperationError
 from pdmpjax.preconditioners import Frame
@@ -30,65 +31,75 @@ _FAILURES = {
 }
 
 
-class Verdict(NamedTuple):
+class Choice(NamedTuple):
     """An engine, why, and the costs by which counts may yet overturn thinning."""
 
     engine: str
-    reason: str
+    reason: Reason
     costs: Costs | None = None
 
 
-def from_graph(model: Model, request: Request, has_host: bool = True) -> Verdict:
+def asked_for(request: Request) -> Choice | None:
+    """The engine, if the user's arguments leave only one."""
+    if request.needs_thinning:
+        return Choice("thinning", Reason(Cause.ASKED, request.needs_thinning))
+    if request.engine == "adjusted":
+        return Choice(
+            "adjusted", Reason(Cause.ASKED, 'engine="adjusted" was asked for')
+        )
+    if request.has_own_sampler:
+        words = "this kind of target has a sampler of its own"
+        return Choice("thinning", Reason(Cause.OWN_SAMPLER, words))
+    return None
+
+
+def from_graph(model: Model, has_host: bool = True) -> Choice:
     """The engine that the model's graph points to. Nothing is compiled for it.
 
     A host can count, look for jumps and change engine later. Without one, the proof
     alone decides.
     """
-    if request.has_own_sampler:
-        return Verdict("thinning", "this kind of target has a sampler of its own")
+
+    def adjusted(words: str) -> Choice:
+        return Choice("adjusted", Reason(Cause.GRAPH, words))
+
     if model.may_jump and not has_host:
-        reason = "the code leaves room for a jump or a wall, which thinning cannot see"
-        return Verdict("adjusted", reason)
+        return adjusted(
+            "the code leaves room for a jump or a wall, which thinning cannot see"
+        )
     slow = "by the size of its graph, thinning would cost at least {:.2g} times as much"
     # Even an enclosure that cost nothing would not make up for a high dimension.
     if has_host and (ratio := Costs.of(model, None).ratio()) > ABOUT_AS_FAST:
-        return Verdict("adjusted", slow.format(ratio))
+        return adjusted(slow.format(ratio))
     x = model.start
     try:
         rate = Slope(Potential(model, Frame()))
         costs = Costs.of(model, enclosure_of(Problem(rate, LinearFlow(), x, x)))
     except UnsupportedOperationError as error:
-        return Verdict("adjusted", error.reason)
+        return adjusted(error.reason)
     if has_host and (ratio := costs.ratio()) > ABOUT_AS_FAST:
-        return Verdict("adjusted", slow.format(ratio))
-    return Verdict("thinning", "its bound is proven, and it is about as fast", costs)
+        return adjusted(slow.format(ratio))
+    words = "its bound is proven" + ", and it is about as fast" * has_host
+    return Choice("thinning", Reason(Cause.PROVEN, words), costs)
 
 
-def with_misfit(verdict: Verdict, misfit: float) -> Verdict:
-    """The verdict once the search has shown how far from normal the density is.
+def is_hopeless(costs: Costs, misfit: float) -> bool:
+    """Whether the search has shown the density to be too far from normal for thinning.
 
     Thinning's iterations grow at least as fast as that misfit, so its own warm-up
     can often be spared.
     """
-    costs = verdict.costs
-    if costs and costs.ratio(costs.fewest_iterations * (1 + misfit)) > _HOPELESS:
-        return Verdict("adjusted", "the density is too far from normal for thinning")
-    return verdict
+    return costs.ratio(costs.fewest_iterations * (1 + misfit)) > _HOPELESS
 
 
-def with_few_digits(model: Model, verdict: Verdict) -> Verdict:
-    """The verdict once the potential has proved too noisy for a Metropolis test."""
-    if (
-        verdict.engine == "adjusted"
-        and Costs.of(model, None).ratio() > _WORTH_THE_DIGITS
-    ):
-        return verdict
-    reason = "rounding leaves the log density too few digits for a Metropolis test"
-    return Verdict("thinning", reason)
+def is_worth_the_digits(model: Model) -> bool:
+    """Whether thinning should take a potential too noisy for a Metropolis test."""
+    return Costs.of(model, None).ratio() <= _WORTH_THE_DIGITS
 
 
-def reason_to_leave(error: SamplingError | UnsupportedOperationError) -> str:
-    """Why this error of thinning's calls for the adjusted engine, or "" if not."""
+def reason_to_leave(error: SamplingError | UnsupportedOperationError) -> Reason | None:
+    """Why this error of thinning's calls for the adjusted engine, if it does."""
     if isinstance(error, UnsupportedOperationError):
-        return error.reason
-    return _FAILURES.get(error.status, "")
+        return Reason(Cause.FAILED, error.reason)
+    words = _FAILURES.get(error.status)
+    return Reason(Cause.FAILED, words) if words else None

@@ -23,14 +23,17 @@ _TOLERABLE_ERROR = 0.03
 class SteeringCheck:
     """Holds the gradient in float32 against the full one."""
 
-    def __init__(self, model: Model, evaluate: Evaluate) -> None:
+    def __init__(self, model: Model, evaluate: Evaluate, platform: str) -> None:
+        self._platform = platform
         self._model, self._evaluate = model, evaluate
 
     @cached_property
     def _gradient(self) -> Any:
         x = jax.ShapeDtypeStruct(self._model.start.shape, np.float32)
         return Compiled(
-            lambda x: single_precision_gradient(self._model)(x), x, quick=True
+            lambda x: single_precision_gradient(self._model, self._platform)(x),
+            x,
+            quick=True,
         )
 
     def holds(self, frame: Preconditioner, points: np.ndarray) -> bool:

@@ -1,0 +1,1 @@
+"""What will run, and why: candidate plans, each built and warmed up in turn."""

@@ -1,0 +1,198 @@
+"""One plan's warm-up on the host: compilation, the search, and the windows."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmpjax.bounds.automatic import Automatic, Certified
+from pdmpjax.diagnostics import reporting
+from pdmpjax.diagnostics.checks import Checker
+from pdmpjax.diagnostics.rounding import TOLERABLE_NOISE
+from pdmpjax.driver.chains import Chains
+from pdmpjax.driver.placement import in_background
+from pdmpjax.driver.streams import Stream
+from pdmpjax.engines.base import Engine, Tuning
+from pdmpjax.engines.costs import Costs
+from pdmpjax.engines.plan import Cause, Plan, UnfitError
+from pdmpjax.engines.runs import ENDLESS
+from pdmpjax.errors import SamplingError, UnsupportedOperationError
+from pdmpjax.planning import choice
+from pdmpjax.planning.building import chains_for, engine_on_host
+from pdmpjax.planning.call import Call
+from pdmpjax.planning.coordinates import first_preconditioner
+from pdmpjax.planning.rewrite_guard import RewriteGuard
+from pdmpjax.planning.steering import SteeringCheck
+from pdmpjax.planning.subsampling import RowSurvey
+from pdmpjax.preconditioners import Preconditioner
+from pdmpjax.warmup.survey import Survey
+from pdmpjax.warmup.windows import Warmed, warm_up
+
+_TRIAL_ITERATIONS = 2048
+
+
+class Prepared(NamedTuple):
+    """Warm chains, ready to draw, and what to warn of if they are kept."""
+
+    plan: Plan
+    chains: Chains
+    checker: Checker
+    warmed: Warmed
+    warnings: list[str]
+
+
+class Attempts:
+    """Warms up plans that read the density alike, and so share a search.
+
+    A plan that another would do better than ends in an `UnfitError`.
+    """
+
+    def __init__(
+        self, call: Call, plan: Plan, entropy: list[int], report: Callable
+    ) -> None:
+        self._call, self._entropy, self._report = call, entropy, report
+        self._model = model = call.model.as_written if plan.as_written else call.model
+        self._rows = RowSurvey(call, entropy, report) if plan.subsamples else None
+        chains, self._platform = call.placement.chains, plan.platform
+        self._survey = self._rows or Survey(model, chains, entropy, call.may_move_start)
+        self._guard = RewriteGuard(model, self._survey.evaluate, plan.subsamples)
+
+    def warmed(self, plan: Plan, costs: Costs | None) -> Prepared:
+        """The plan's warm chains. `costs` are those that spoke for thinning."""
+        start = np.asarray(self._model.start, float)[None]
+        try:
+            start = self._survey.start  # A bad one is refused before a chain compiles.
+            self._require_suitable(plan, costs)
+            if plan.engine == "adjusted":
+                return self._adjusted(plan)
+            return self._thinning(plan)
+        except (SamplingError, ValueError):
+            # A wrong rewrite could be the cause.
+            self._guard.require_agreement(start, *self._survey.chain_starts)
+            raise
+
+    def require_agreement(self, prepared: Prepared) -> None:
+        """Hold the chains that are to draw against the user's own function."""
+        self._guard.require_agreement(self._survey.start, prepared.warmed.visited)
+
+    def may_leave(self, plan: Plan) -> bool:
+        """Whether the user's arguments allow a plan other than this one of thinning."""
+        if self._rows and self._rows.costs:
+            return True
+        return not (self._call.request.needs_thinning or self._call.subsample is True)
+
+    def _require_suitable(self, plan: Plan, costs: Costs | None) -> None:
+        """Hold what the graph has suggested against what the search shows."""
+        if plan.reason.cause not in (Cause.PROVEN, Cause.GRAPH, Cause.OWN_SAMPLER):
+            return
+        model, survey, dense = self._model, self._survey, plan.coordinates == "dense"
+        if survey.noise(dense) > TOLERABLE_NOISE:
+            if plan.engine == "thinning" or choice.is_worth_the_digits(model):
+                raise UnfitError(
+                    Cause.FEW_DIGITS,
+                    "rounding leaves the log density too few digits for a Metropolis "
+                    "test",
+                )
+            return
+        is_free = model.domain is None
+        if costs and is_free and choice.is_hopeless(costs, survey.misfit(dense)):
+            words = "the density is too far from normal for thinning"
+            raise UnfitError(Cause.FAR_FROM_NORMAL, words)
+
+    def _adjusted(self, plan: Plan) -> Prepared:
+        dense = plan.coordinates == "dense"
+        if plan.steers_in_float32:
+            self._require_steering(*self._survey.found(dense))
+        prepared = self._tuned(plan, *self._compiled(plan))
+        if plan.steers_in_float32:
+            frame = prepared.chains.frame_on_host(prepared.warmed.tuning)
+            self._require_steering(frame, prepared.warmed.visited)
+        if (noise := self._survey.noise(dense)) > TOLERABLE_NOISE:
+            prepared.warnings.append(reporting.few_digits(noise))
+        return prepared
+
+    @cached_property
+    def _steering(self) -> SteeringCheck:
+        return SteeringCheck(self._model, self._survey.evaluate, self._platform)
+
+    def _require_steering(self, frame: Preconditioner, points: np.ndarray) -> None:
+        if not self._steering.holds(frame, points):
+            raise UnfitError(Cause.ROUGH_STEERING, "float32 is too coarse to steer by")
+
+    def _thinning(self, plan: Plan) -> Prepared:
+        may_leave = self.may_leave(plan)
+        try:
+            chains, tuning, starts = self._compiled(plan, needs_proof=may_leave)
+            if self._is_too_loose(plan, chains, tuning, starts):
+                words = "the proven bound on the event rate was far too loose"
+                raise UnfitError(Cause.LOOSE_BOUND, words)
+            reporting.warn_of_unproven_bound(chains.traits.unproven)
+            prepared = self._tuned(plan, chains, tuning, starts)
+        except (SamplingError, UnsupportedOperationError) as error:
+            if may_leave and (why := choice.reason_to_leave(error)):
+                raise UnfitError(*why) from error
+            raise
+        if may_leave and not prepared.warmed.settled:
+            raise UnfitError(Cause.FAILED, "thinning's warm-up did not settle")
+        if self._rows:
+            self._rows.require_cheap(prepared.warmed.gradients_per_draw)
+        return prepared
+
+    def _compiled(
+        self, plan: Plan, needs_proof: bool = False
+    ) -> tuple[Chains, Tuning, np.ndarray]:
+        """An engine's chains, its first tuning, and the starts."""
+        model, survey, dense = self._model, self._survey, plan.coordinates == "dense"
+        sampler = self._call.request.with_subsampling(plan.subsamples).sampler
+        # Chains that take any frame can compile while the search goes on.
+        early = plan.engine == "adjusted" or sampler.allows_refit
+        found = None if early else survey.found(dense).frame
+        has_field = plan.has_hubs and not dense and survey.has_field()
+        frame = first_preconditioner(plan, model, found, has_field)
+        engine = self._engine(plan, frame)
+        chains = chains_for(self._call, engine, engine.initial_tuning(frame))
+        if needs_proof and (unproven := chains.traits.unproven):
+            raise UnfitError(Cause.FAILED, unproven.why)
+        compiling = in_background(chains.compile)
+        found, starts = survey.found(dense)
+        compiling.result()
+        frame = first_preconditioner(plan, model, found, has_field)
+        return chains, engine.initial_tuning(frame), starts
+
+    def _engine(self, plan: Plan, frame: Preconditioner) -> Engine:
+        if (rows := self._rows) is None:
+            return engine_on_host(plan, self._call, frame)
+        try:
+            return engine_on_host(plan, self._call, frame, rows.require_cheap)
+        except ValueError as error:
+            if rows.costs is None:
+                raise
+            words = "a row's gradient has no finite bound"
+            raise UnfitError(Cause.ROWS, words) from error
+
+    def _tuned(
+        self, plan: Plan, chains: Chains, tuning: Tuning, starts: np.ndarray
+    ) -> Prepared:
+        checker, effort = self._survey.checker, self._call.effort
+        refit = chains.engine.sampler.allows_refit and plan.coordinates is not None
+        warmed = warm_up(
+            chains, checker, tuning, starts, self._entropy, refit, effort, self._report
+        )
+        return Prepared(plan, chains, checker, warmed, [])
+
+    def _is_too_loose(
+        self, plan: Plan, chains: Chains, tuning: Tuning, starts: np.ndarray
+    ) -> bool:
+        """Whether a short trial has hardly any events, and yet gets nowhere."""
+        sampler, traits = chains.engine.sampler, chains.traits
+        plain = self._call.request.bound in (Automatic(), Certified())
+        # A local loop counts its blocks otherwise, and starts with too short ones.
+        if not (plain and traits.certified) or plan.subsamples or sampler.is_local:
+            return False
+        state = chains.start(tuning, [*self._entropy, Stream.TRIAL], starts, 1, ENDLESS)
+        blocks, events = _TRIAL_ITERATIONS // traits.block, np.zeros(len(starts), int)
+        for latest, tally in chains.rounds(tuning, state, blocks, steady=True):
+            state, events = latest, events + np.asarray(tally.events)
+        stuck = state.run.active & (events < _TRIAL_ITERATIONS / 500)
+        return bool(stuck.mean() > 0.5 and not state.status.any())

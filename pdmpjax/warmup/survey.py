@@ -1,0 +1,85 @@
+"""What the host finds out about a density before any chain runs."""
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pdmpjax.diagnostics.checks import Checker
+from pdmpjax.diagnostics.rounding import potential_noise
+from pdmpjax.driver.streams import Stream
+from pdmpjax.preconditioners import Frame
+from pdmpjax.preconditioners.curvature import sparse_hessian
+from pdmpjax.targets import Model
+from pdmpjax.targets.evaluator import Evaluate, Evaluator
+from pdmpjax.warmup import gaussian_fit
+from pdmpjax.warmup.search import search
+from pdmpjax.warmup.starts import dispersed, finite_start
+
+
+class Found(NamedTuple):
+    """What the search gave: the best Gaussian, and a start for each chain."""
+
+    frame: Frame
+    starts: np.ndarray
+
+
+class Survey:
+    """Searches at most once for a dense Gaussian, and once for a diagonal one."""
+
+    def __init__(
+        self, model: Model, chains: int, entropy: list[int], may_move_start: bool
+    ) -> None:
+        self.model, self._chains, self._entropy = model, chains, entropy
+        self._may_move_start = may_move_start
+        self.checker = Checker(model, self.evaluate)
+        self._searches: dict[bool, Found] = {}
+
+    def rng(self, stream: Stream) -> np.random.Generator:
+        return np.random.default_rng([*self._entropy, stream])
+
+    @cached_property
+    def evaluate(self) -> Evaluate:
+        """The potential and its gradient, on all the data."""
+        return Evaluator(self.model)
+
+    @cached_property
+    def start(self) -> np.ndarray:
+        """Where the search begins. It raises if the density is not finite there."""
+        rng = self.rng(Stream.START) if self._may_move_start else None
+        return finite_start(self.model, self.evaluate, rng)
+
+    @property
+    def chain_starts(self) -> list[np.ndarray]:
+        """Those that the searches so far have given."""
+        return [found.starts for found in self._searches.values()]
+
+    def found(self, dense: bool) -> Found:
+        if dense not in self._searches:
+            rng = self.rng(Stream.SEARCH)
+            frames = self._search(dense, rng)
+            starts = dispersed(self.model, self.evaluate, frames, self._chains, rng)
+            self._searches[dense] = Found(frames[0], starts)
+        return self._searches[dense]
+
+    def misfit(self, dense: bool) -> float:
+        """How far the density is from the search's Gaussian."""
+        frame = self.found(dense).frame
+        return gaussian_fit.misfit(self.evaluate, frame, self.rng(Stream.MISFIT))
+
+    def noise(self, dense: bool) -> float:
+        """The potential's rounding error, where the search has ended."""
+        dtype = self.model.start.dtype
+        if dtype == np.float64:
+            return 0.0
+        return potential_noise(self.evaluate, self.found(dense).frame, dtype)
+
+    def has_field(self) -> bool:
+        """Whether the Hessian is sparse, as that of a time series is."""
+        (_, scales), starts = self.found(dense=False)
+        gradient_at = self.checker.gradients_anywhere
+        with np.errstate(all="ignore"):
+            return sparse_hessian(gradient_at, starts[0], scales) is not None
+
+    def _search(self, dense: bool, rng: np.random.Generator) -> list[Frame]:
+        return search(self.model, self.evaluate, self.start, dense, rng)
