@@ -181,12 +181,6 @@ def require_positive(name: str, value: Any, or_zero: bool = False) -> None:
             raise ValueError(f"{name} must be finite and {wanted}, not {value!r:.60}.")
 
 
-def namespace_of(*trees: Any) -> Any:
-    """`jax.numpy` if any value is a JAX array, and otherwise NumPy."""
-    in_jax = any(isinstance(x, jax.Array) for x in jax.tree.leaves(trees))
-    return jnp if in_jax else np
-
-
 def with_floats_as(dtype: Any, tree: Any) -> Any:
     """The pytree with its real numbers in this precision, and on the host if known."""
 

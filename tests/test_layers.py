@@ -11,7 +11,8 @@ PACKAGE = Path(pdmpjax.__file__).parent
 LAYERS = (
     *("plots", "api", "interop", "results", "planning", "warmup", "driver", "engines"),
     *("diagnostics", "observers", "samplers", "bounds", "targets", "preconditioners"),
-    *("ars", "process", "enclosure", "envelope", "program", "arguments", "errors"),
+    *("ars", "process", "enclosure", "envelope", "program", "arguments", "arrays"),
+    "errors",
 )
 
 

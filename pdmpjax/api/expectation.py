@@ -78,7 +78,7 @@ def expectation(
     if warm and simulation.plan.engine != warm.engine:
         raise ValueError(
             f"These chains were tuned for the {warm.engine} engine, but this call "
-            f"needs the {simulation.plan.engine} one. Pass one position as init instead."
+            f"needs the {simulation.plan.engine} one. Pass one position as init."
         )
     if warm is None:
         simulation.require_finite_start()

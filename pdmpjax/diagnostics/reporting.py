@@ -30,6 +30,14 @@ def few_digits(noise: float) -> str:
     )
 
 
+def flat_in(label: str) -> str:
+    """The error for a coordinate in which the density has no scale."""
+    return (
+        f"The density is improper: it is flat in {label}, which is unused or has no "
+        "proper prior. Give it a prior or limits, or remove it from init."
+    )
+
+
 def warn(message: str) -> None:
     """A `SamplingWarning` that points at the user's call."""
     level, frame = 1, sys._getframe()

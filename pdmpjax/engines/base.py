@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
-from pdmpjax.arguments import namespace_of
+from pdmpjax.arrays import namespace_of
 from pdmpjax.engines.runs import Pace, Recorder, Run, Tally
 from pdmpjax.preconditioners import Preconditioner
 from pdmpjax.process import Flow

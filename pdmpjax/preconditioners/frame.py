@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdmpjax.arguments import namespace_of
+from pdmpjax.arrays import namespace_of
 from pdmpjax.preconditioners import fisher
 
 

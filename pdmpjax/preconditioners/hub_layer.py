@@ -26,7 +26,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdmpjax.arguments import is_traced, namespace_of
+from pdmpjax.arguments import is_traced
+from pdmpjax.arrays import namespace_of
 from pdmpjax.preconditioners.frame import times
 from pdmpjax.program.compiling.barrier import computed_once
 

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from pdmpjax.arguments import namespace_of
+from pdmpjax.arrays import namespace_of
 from pdmpjax.preconditioners.curvature import GradientAt, sparse_hessian
 
 _MOST_LEVELS, _MOST_PARENTS, _EDGES_PER_COORDINATE = 24, 5, 4

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pdmpjax.arguments import namespace_of
+from pdmpjax.arrays import namespace_of
 
 _MOST_PARAMETERS = 5
 # A parameter's effect must be so many standard errors, and add this much to the trace.

@@ -3,8 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+
+from pdmpjax.arrays import namespace_of
 
 
 class Domain(NamedTuple):
@@ -17,7 +18,7 @@ class Domain(NamedTuple):
 
     def gaps(self, x: Any) -> Any:
         """How far inside each wall flat `x` is. It may be NumPy, with leading axes."""
-        xp = np if isinstance(x, np.ndarray) else jnp
+        xp = namespace_of(x)
         parts = []
         if self.lower is not None:
             parts.append(x - xp.asarray(self.lower))
@@ -27,16 +28,16 @@ class Domain(NamedTuple):
             parts.append(xp.asarray(self.limits) - x @ xp.asarray(self.matrix).T)
         return xp.concatenate(parts, axis=-1)
 
-    def inward(self, weights: np.ndarray) -> np.ndarray:
+    def inward(self, weights: Any) -> Any:
         """The sum of the gaps' gradients, weighted along the last axis."""
         total: Any = 0.0
         for side, sign in ((self.lower, 1), (self.upper, -1)):
             if side is not None:
                 total = total + sign * weights[..., : len(side)]
                 weights = weights[..., len(side) :]
-        return (
-            total if self.matrix is None else total - weights @ np.asarray(self.matrix)
-        )
+        if self.matrix is None:
+            return total
+        return total - weights @ namespace_of(weights).asarray(self.matrix)
 
     def margins(self, sizes: Array) -> Array:
         """By how much rounding can change each gap, at coordinates of these sizes."""

@@ -1,8 +1,9 @@
-"""The potential and its gradient at many points, for code that runs on the host."""
+"""The potential and its gradient at many points, on the host or under a trace."""
 
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -47,3 +48,19 @@ class Evaluator:
             found = self._compiled(padded, np.int32(count))
             values[rows], gradients[rows] = (np.asarray(a)[:count] for a in found)
         return values, gradients
+
+
+def traced_evaluator(
+    both: Callable[[Array], Any], dtype: Any, platform: str
+) -> Evaluate:
+    """The same inside a trace, given the value and gradient at one point."""
+    one = jax.jit(lambda x: both(x))
+
+    @jax.jit
+    def evaluate(points: Array) -> tuple[Array, Array]:
+        rows = points.astype(dtype)
+        # On a CPU a batch is no faster, takes more memory, and can hang in LAPACK.
+        found = lax.map(one, rows) if platform == "cpu" else jax.vmap(one)(rows)
+        return jax.tree.map(lambda part: part.astype(float), found)
+
+    return evaluate

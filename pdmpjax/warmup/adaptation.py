@@ -5,7 +5,7 @@ from typing import Any
 
 import chex
 
-from pdmpjax.arguments import namespace_of
+from pdmpjax.arrays import namespace_of
 from pdmpjax.engines.base import Engine, Tuning, Window
 from pdmpjax.preconditioners import Frame, Hierarchical, Preconditioner, fisher
 

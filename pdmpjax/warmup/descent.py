@@ -1,85 +1,126 @@
-"""L-BFGS on the host, in a frame that makes the problem well scaled.
+"""L-BFGS, in a frame that makes the problem well scaled.
 
 Optax's would have to be compiled first, which takes longer than most searches do.
 """
 
-from collections import deque
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdmpjax.arrays import (
+    choose,
+    cond,
+    fori_loop,
+    namespace_of,
+    while_loop,
+    with_entries,
+)
 from pdmpjax.preconditioners import Frame
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.warmup.barriers import is_barred
 from pdmpjax.warmup.gaussian_fit import WIDEST
 
-_MEMORY = 10
+_MEMORY, _MOST_TRIES = 10, 30
+
+
+class _Point(NamedTuple):
+    y: Any
+    value: Any
+    gradient: Any
+
+
+class _Secants(NamedTuple):
+    """A ring of the last few moves, with the gradient's change over each."""
+
+    number: Any
+    pairs: Any
+
+    def back(self, steps: Any) -> Any:
+        return self.pairs[(self.number - 1 - steps) % _MEMORY]
 
 
 def descend(
-    evaluate: Evaluate, frame: Frame, steps: int, careful: bool
-) -> tuple[np.ndarray, float]:
+    evaluate: Evaluate, frame: Frame, steps: Any, careful: Any = False
+) -> tuple[Any, Any]:
     """Go downhill from the frame's centre. Returns the end, and the drop.
 
     The line search shuns values that are not finite. If `careful`, no step crosses a
     region of zero density.
     """
+    xp, size = namespace_of(frame), len(frame.centre)
+    least_gain = 1e-6 * max(1.0, size / 200) ** 1.5
 
-    def at(point: np.ndarray) -> tuple[float, np.ndarray]:
-        x = frame.forward(point)
+    def at(y: Any, last: _Point | None = None) -> _Point:
+        x = frame.forward(y)
         values, gradients = evaluate(x[None])
         gradient = frame.pull(gradients[0])
-        usable = np.isfinite(gradient).all() and not np.isnan(values[0])
-        if usable and careful and point is not y and values[0] < value:
-            usable = not is_barred(evaluate, frame.forward(y), x)
-        return (values[0] if usable else np.inf), gradient
+        usable = xp.isfinite(gradient).all() & ~xp.isnan(values[0])
+        if last is not None and careful is not False:
+            is_open = lambda: ~is_barred(evaluate, frame.forward(last.y), x)  # noqa: E731
+            checks = usable & careful & (values[0] < last.value)
+            usable = cond(xp, checks, is_open, usable)
+        return _Point(y, choose(xp, usable, values[0], np.inf), gradient)
 
-    y = np.zeros(len(frame.centre))
-    secants: deque[tuple[np.ndarray, np.ndarray]] = deque(maxlen=_MEMORY)
-    first, gradient = at(y)
-    value = first
-    for _ in range(steps):
-        step = -_newton_step(gradient, secants)
-        length, new_value, new_gradient = _line_search(at, y, step, value, gradient)
-        if not new_value < value - 1e-6 * max(1.0, len(y) / 200) ** 1.5:
-            break
-        if 0 < step @ (new_gradient - gradient) < np.inf:
-            secants.append((length * step, new_gradient - gradient))
-        y, value, gradient = y + length * step, new_value, new_gradient
-        if value == -np.inf or np.abs(frame.stretch(y)).max() > 100 * WIDEST:
-            break
-    return frame.forward(y), first - value
+    def iterate(carry: tuple) -> tuple:
+        count, old, secants, _ = carry
+        step = -_newton_step(xp, old.gradient, secants)
+        length, new = _line_search(xp, partial(at, last=old), old, step)
+        gains, change = new.value < old.value - least_gain, new.gradient - old.gradient
+        curvature, place = step @ change, secants.number % _MEMORY
+        bends = (curvature > 0) & (curvature < np.inf)
+        pair = choose(
+            xp, bends, xp.stack([length * step, change]), secants.pairs[place]
+        )
+        pairs = with_entries(xp, secants.pairs, place, pair)
+        secants = _Secants(secants.number + bends, pairs)
+        escapes = xp.abs(frame.stretch(new.y)).max() > 100 * WIDEST
+        goes_on = gains & (new.value > -np.inf) & ~escapes
+        return count + 1, choose(xp, gains, new, old), secants, goes_on
+
+    first, empty = at(xp.zeros(size)), _Secants(0, xp.zeros((_MEMORY, 2, size)))
+    carry = 0, first, empty, True
+    end = while_loop(xp, lambda c: (c[0] < steps) & c[3], iterate, carry)[1]
+    return frame.forward(end.y), first.value - end.value
 
 
-def _newton_step(gradient: np.ndarray, secants: Sequence[Any]) -> np.ndarray:
+def _newton_step(xp: Any, gradient: Any, secants: _Secants) -> Any:
     """L-BFGS's inverse Hessian times the gradient, by the two-loop recursion."""
-    if not secants:
-        return gradient / max(1.0, np.linalg.norm(gradient))
-    step, weights = gradient, []
-    for move, change in reversed(secants):
-        weights.append(move @ step / (move @ change))
-        step = step - weights[-1] * change
-    move, change = secants[-1]
-    step = step * (move @ change) / (change @ change)
-    for move, change in secants:
-        step = step + move * (weights.pop() - change @ step / (move @ change))
-    return step
+    held = xp.minimum(secants.number, _MEMORY)
+
+    def backwards(i: Any, carry: tuple) -> tuple:
+        (step, weights), (move, change) = carry, secants.back(i)
+        weight = move @ step / (move @ change)
+        return step - weight * change, with_entries(xp, weights, i, weight)
+
+    def forwards(i: Any, step: Any) -> Any:
+        move, change = secants.back(held - 1 - i)
+        return step + move * (weights[held - 1 - i] - change @ step / (move @ change))
+
+    step, weights = fori_loop(xp, held, backwards, (gradient, xp.zeros(_MEMORY)))
+    move, change = secants.back(0)
+    with np.errstate(invalid="ignore"):
+        step = fori_loop(xp, held, forwards, step * (move @ change) / (change @ change))
+    steepest = gradient / xp.maximum(1.0, xp.linalg.norm(gradient))
+    return choose(xp, held > 0, step, steepest)
 
 
 def _line_search(
-    at: Any, y: np.ndarray, step: np.ndarray, value: float, gradient: np.ndarray
-) -> tuple[float, float, np.ndarray]:
+    xp: Any, at: Callable[[Any], _Point], old: _Point, step: Any
+) -> tuple[Any, _Point]:
     """A step length that meets the weak Wolfe conditions, or the best that was seen."""
-    slope, short, long, length = step @ gradient, 0.0, np.inf, 1.0
-    best = 0.0, value, gradient
-    for _ in range(30):
-        new_value, new_gradient = at(y + length * step)
-        if not new_value <= value + 1e-4 * length * slope:
-            long = length
-        else:
-            best, short = (length, new_value, new_gradient), length
-            if step @ new_gradient >= 0.9 * slope:
-                break
-        length = 4 * length if long == np.inf else short + (long - short) / 3
-    return best
+    slope = step @ old.gradient
+
+    def tried(carry: tuple) -> tuple:
+        count, length, long, (short, best), _ = carry
+        new = at(old.y + length * step)
+        drops = new.value <= old.value + 1e-4 * length * slope
+        short, best = choose(xp, drops, (length, new), (short, best))
+        long = choose(xp, drops, long, length)
+        length = choose(xp, long == np.inf, 4 * length, short + (long - short) / 3)
+        is_level = drops & (step @ new.gradient >= 0.9 * slope)
+        return count + 1, length, long, (short, best), ~is_level
+
+    first = 0, 1.0, np.inf, (0.0, old), True
+    return while_loop(xp, lambda c: (c[0] < _MOST_TRIES) & c[4], tried, first)[3]

@@ -1,60 +1,69 @@
 """Gaussians that fit a potential, from its gradients. No fit assumes any scale."""
 
+from typing import Any
+
 import numpy as np
 
+from pdmpjax.arrays import choose, cond, namespace_of, while_loop
 from pdmpjax.preconditioners import Frame
 from pdmpjax.targets.evaluator import Evaluate
+from pdmpjax.warmup.randomness import Generator, in_pass
 
 # A direction that is still flat at this distance has no scale.
 WIDEST = 1e14
 
 
-def equilibrated(
-    evaluate: Evaluate, x: np.ndarray, scales: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def equilibrated(evaluate: Evaluate, x: Any, scales: Any, rng: Generator) -> Any:
     """Scales at which each coordinate's gradient changes by about one, near `x`."""
-    for _ in range(24):
-        steps = 0.25 * scales * rng.choice([-1.0, 1.0], (4, len(x)))
-        values, gradients = evaluate(np.concatenate([x + steps, x - steps]))
+    xp = namespace_of(x)
+    # Among very many coordinates, the random probes always leave some a little off.
+    strays = len(x) // 20 if len(x) > 10_000 else 0
+
+    def sweep(carry: tuple) -> tuple:
+        count, scales, _ = carry
+        steps = 0.25 * scales * in_pass(rng, count).choice([-1.0, 1.0], (4, len(x)))
+        values, gradients = evaluate(xp.concatenate([x + steps, x - steps]))
         change = (gradients[:4] - gradients[4:]) * scales / 0.5
-        usable = np.isfinite(values[:4] + values[4:] + np.sum(change**2, axis=1))
-        if not usable.any():
-            scales = scales / 4
-            continue
-        curvature = np.sqrt(np.mean(change[usable] ** 2, axis=0))
+        usable = xp.isfinite(values[:4] + values[4:] + xp.sum(change**2, axis=1))
+        rows, used = usable[:, None], xp.maximum(usable.sum(), 1)
+        curvature = xp.sqrt(xp.where(rows, change**2, 0).sum(axis=0) / used)
         # A slope alone also sets a scale, as in an exponential density.
-        slope = np.mean(np.abs(gradients[np.tile(usable, 2)]), axis=0) * scales
-        factor = np.clip(np.maximum(curvature, slope * 1e-3), 1e-2, 1e4) ** -0.5
-        scales = np.minimum(scales * factor, WIDEST)
-        off = np.where(scales == WIDEST, 0, np.abs(np.log(factor)))
-        # Among very many coordinates, the random probes always leave some a little off.
-        strays = len(x) // 20 if len(x) > 10_000 else 0
-        if np.sum(~(off < 0.5)) <= strays and np.all(off < 2):
-            break
-    return scales
+        slopes = xp.where(xp.concatenate([rows, rows]), xp.abs(gradients), 0)
+        slope = slopes.sum(axis=0) / (2 * used) * scales
+        factor = xp.clip(xp.maximum(curvature, slope * 1e-3), 1e-2, 1e4) ** -0.5
+        new = xp.minimum(scales * factor, WIDEST)
+        off = xp.where(new == WIDEST, 0, xp.abs(xp.log(factor)))
+        done = usable.any() & (xp.sum(~(off < 0.5)) <= strays) & xp.all(off < 2)
+        return count + 1, choose(xp, usable.any(), new, scales / 4), ~done
+
+    return while_loop(xp, lambda c: (c[0] < 24) & c[2], sweep, (0, scales, True))[1]
 
 
-def laplace(evaluate: Evaluate, x: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def laplace(evaluate: Evaluate, x: Any, scales: Any) -> Any:
     """A dense scale from the Hessian at `x`, with each axis then fitted by secants."""
-    steps = np.diag(0.1 * scales)
-    gradients = evaluate(np.concatenate([x + steps, x - steps]))[1] * scales
+    xp = namespace_of(x)
+    steps = xp.diag(0.1 * scales)
+    gradients = evaluate(xp.concatenate([x + steps, x - steps]))[1] * scales
     hessian = (gradients[: len(x)] - gradients[len(x) :]) / 0.2
-    if not np.isfinite(hessian).all():
-        return np.diag(scales)
-    curvatures, axes = np.linalg.eigh((hessian + hessian.T) / 2)
-    axes = (scales[:, None] * axes).T
-    widths = np.maximum(np.abs(curvatures), 1e-10) ** -0.5
-    level = evaluate(x[None])[0]
-    for _ in range(12):
-        steps = widths[:, None] * axes
-        rises = evaluate(np.concatenate([x + steps, x - steps]))[0] - level
-        bend = np.abs(np.nan_to_num(rises, nan=np.inf).reshape(2, -1).sum(axis=0))
-        wide = ~(bend < 3)
-        if not wide.any():
-            break
-        widths = np.where(wide, widths * np.clip(bend, 3, 64) ** -0.5, widths)
-        widths = np.where(np.isnan(widths), 1e-3, widths)
-    return axes.T * widths
+
+    def along_its_axes() -> Any:
+        curvatures, vectors = xp.linalg.eigh((hessian + hessian.T) / 2)
+        axes, level = (scales[:, None] * vectors).T, evaluate(x[None])[0]
+
+        def narrowed(carry: tuple) -> tuple:
+            count, widths, _ = carry
+            steps = widths[:, None] * axes
+            rises = evaluate(xp.concatenate([x + steps, x - steps]))[0] - level
+            rises = xp.where(xp.isnan(rises), np.inf, rises)
+            bend = xp.abs(rises.reshape(2, -1).sum(axis=0))
+            wide = ~(bend < 3)
+            widths = xp.where(wide, widths * xp.clip(bend, 3, 64) ** -0.5, widths)
+            return count + 1, xp.where(xp.isnan(widths), 1e-3, widths), wide.any()
+
+        first = 0, xp.maximum(xp.abs(curvatures), 1e-10) ** -0.5, True
+        return axes.T * while_loop(xp, lambda c: (c[0] < 12) & c[2], narrowed, first)[1]
+
+    return cond(xp, xp.isfinite(hessian).all(), along_its_axes, xp.diag(scales))
 
 
 @np.errstate(all="ignore")

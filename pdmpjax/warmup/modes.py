@@ -5,11 +5,11 @@ from collections.abc import Callable
 import numpy as np
 
 from pdmpjax.targets.evaluator import Evaluate
+from pdmpjax.warmup.barriers import has_ridge
 
 # Chains are apart if their means vary this many times as much as their own draws, and
-# the potential rises by so many nats on the way from one to another.
-_LEAST_RATIO, _LEAST_BARRIER = 2, 2
-_STOPS = np.linspace(0, 1, 8)[:, None]
+# a ridge lies between them.
+_LEAST_RATIO = 2
 
 
 def pooling(
@@ -36,5 +36,4 @@ def _are_apart(draws: np.ndarray, evaluate: Evaluate) -> bool:
     # Chains that are only slow to mix have no barrier between them.
     along = means[:, ratios.argmax()]
     low, high = means[along.argmin()], means[along.argmax()]
-    potentials = np.nan_to_num(evaluate(low + _STOPS * (high - low))[0], nan=np.inf)
-    return bool(potentials.max() > potentials[[0, -1]].max() + _LEAST_BARRIER)
+    return bool(has_ridge(evaluate, low, high))

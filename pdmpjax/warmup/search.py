@@ -5,12 +5,21 @@ points on the way, the one whose Gaussian fits best is taken, unless a mean-fiel
 is better still.
 """
 
-import contextlib
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from pdmpjax.diagnostics.reporting import failure
+from pdmpjax.arrays import (
+    choose,
+    cond,
+    fori_loop,
+    largest,
+    namespace_of,
+    while_loop,
+    with_entries,
+)
+from pdmpjax.diagnostics import reporting
 from pdmpjax.errors import SamplingError
 from pdmpjax.preconditioners import Frame
 from pdmpjax.process import Status
@@ -22,8 +31,9 @@ from pdmpjax.warmup.barriers import is_barred
 from pdmpjax.warmup.descent import descend
 from pdmpjax.warmup.gaussian_fit import WIDEST
 from pdmpjax.warmup.mean_field import mean_field
+from pdmpjax.warmup.randomness import Generator, in_pass
 
-_STAGES = (6, 12, 25, 50, 100, 100, 200, 200, 400, 400)
+_STAGES = np.array([6, 12, 25, 50, 100, 100, 200, 200, 400, 400, 0])
 # A model that computes more numbers than this gets a single search.
 DEAR = 300_000
 # A mode whose log weight is this far below the best one's gets no chain.
@@ -32,6 +42,26 @@ NEGLIGIBLE = 6
 _HIGH_DIMENSION = 16
 # More than the log of any ratio of two floating-point numbers.
 _LOG_RANGE = 1500
+_RESTARTS = 4
+
+
+class Modes(NamedTuple):
+    """Gaussians and their log weights along a first axis, of which `number` count."""
+
+    frames: Frame
+    fits: Any
+    number: Any
+
+    def frame(self, i: Any) -> Frame:
+        return Frame(self.frames.centre[i], self.frames.scale[i])
+
+
+class _Basin(NamedTuple):
+    """The best Gaussian on a way down, and whether that led to no new place."""
+
+    frame: Frame
+    fit: Any
+    is_void: Any
 
 
 def search(
@@ -42,131 +72,201 @@ def search(
     rng: np.random.Generator,
     error: float = 0,
 ) -> list[Frame]:
+    """The Gaussians of `find_modes` on the host, which refuses an improper density."""
+    modes = find_modes(model, evaluate, start, dense, rng, error)
+    if not modes.number:
+        raise reporting.failure(Status.DIVERGED, "The search for a start")
+    if (flat := flat_coordinate(modes.frame(0))) >= 0:
+        raise SamplingError(reporting.flat_in(model.layout.labels()[flat]))
+    return [modes.frame(i) for i in range(modes.number)]
+
+
+@np.errstate(all="ignore")
+def find_modes(
+    model: Model,
+    evaluate: Evaluate,
+    start: Any,
+    dense: bool,
+    rng: Generator,
+    error: float = 0,
+) -> Modes:
     """A Gaussian for each mode of some weight found around `start`, best first.
 
-    `error` is how far `evaluate` may be off in a difference of the potential.
+    There is none if the way down has no end. `error` is how far `evaluate` may be off
+    in a difference of the potential.
     """
-    evaluate = with_barrier(evaluate, model.domain)
+    xp, evaluate = namespace_of(start), with_barrier(evaluate, model.domain)
     climber = _Climber(model, evaluate, dense, rng)
-    with np.errstate(all="ignore"):
-        found = [climber.reachable_basin(start)]
-        if found[0] and len(start) >= _HIGH_DIMENSION:
-            found = [climber.bulk(start, found[0])]
-        # Opposite steps find both of two modes that `start` lies between.
-        for step in rng.uniform(-2, 2, (2 if model.cost < DEAR else 0, len(start))):
-            for side in (step, -step):
-                x = _usable(evaluate, start, side)
-                basin = climber.basin(x, [b.frame for b in found if b])
-                if basin and not is_barred(evaluate, start, basin.frame.centre):
-                    found.append(basin)
-    best, *others = sorted(filter(None, found), key=lambda basin: -basin.fit)
-    _require_scales(model, best.frame)
-    least = best.fit - NEGLIGIBLE - error
-    return [best.frame, *(b.frame for b in others if b.fit > least)]
+
+    def attempt(carry: tuple) -> tuple:
+        """The first two go from `start`, the second with every step checked."""
+        i, modes, steps = carry
+        steps = cond(xp, i == 2, lambda: restart_steps(rng, len(start)), steps)
+        x = cond(xp, i >= 2, lambda: usable(evaluate, start, steps[i - 2]), start)
+        basin = climber.basin(x, modes, i == 1, in_pass(rng, i))
+        is_open = cond(
+            xp,
+            ~basin.is_void & (i != 1),
+            lambda: ~is_barred(evaluate, start, basin.frame.centre),
+            ~basin.is_void,
+        )
+        if len(start) >= _HIGH_DIMENSION:
+            basin = cond(
+                xp, is_open & (i < 2), lambda: climber.bulk(start, basin), basin
+            )
+        modes = _with(xp, modes, basin, is_open)
+        return choose(xp, is_open & (i == 0), 2, i + 1), modes, steps
+
+    def goes_on(carry: tuple) -> Any:
+        i, modes, _ = carry
+        return (i < 2) | (
+            (i < 2 + _RESTARTS * (model.cost < DEAR)) & (modes.number > 0)
+        )
+
+    room, size = 1 + _RESTARTS, len(start)
+    frames = Frame(xp.zeros((room, size)), xp.ones((room, size, *[size] * dense)))
+    first = 0, Modes(frames, xp.zeros(room), 0), xp.zeros((_RESTARTS, size))
+    frames, fits, number = while_loop(xp, goes_on, attempt, first)[1]
+    lowest = xp.finfo(fits.dtype).min
+    fits = xp.where(xp.arange(room) < number, xp.fmax(fits, lowest), -np.inf)
+    order = largest(xp, fits, room)
+    others = xp.sum(fits[order[1:]] > fits.max() - NEGLIGIBLE - error)
+    frames = Frame(frames.centre[order], frames.scale[order])
+    return Modes(frames, fits[order], (number > 0) * (1 + others))
 
 
-class _Basin(NamedTuple):
-    frame: Frame
-    fit: float
+def restart_steps(rng: Generator, size: int) -> Any:
+    """Steps in opposite pairs, which find both of two modes beside a start."""
+    steps = rng.uniform(-2, 2, (_RESTARTS // 2, size))
+    return namespace_of(steps).stack([steps, -steps], axis=1).reshape(-1, size)
+
+
+def flat_coordinate(frame: Frame) -> Any:
+    """The first coordinate in which the density has no scale, or -1."""
+    flat = frame.marginal_scales() >= WIDEST
+    return namespace_of(flat).where(flat.any(), flat.argmax(), -1)
+
+
+def _with(xp: Any, modes: Modes, basin: _Basin, counts: Any) -> Modes:
+    frames, fits = jax.tree.map(
+        lambda stack, new: with_entries(xp, stack, modes.number, new),
+        modes[:2],
+        basin[:2],
+    )
+    return Modes(frames, fits, modes.number + counts)
 
 
 class _Climber:
     """Alternates between fitting a Gaussian and L-BFGS in that Gaussian's frame."""
 
     def __init__(
-        self, model: Model, evaluate: Evaluate, dense: bool, rng: np.random.Generator
+        self, model: Model, evaluate: Evaluate, dense: bool, rng: Generator
     ) -> None:
         self._evaluate, self._dense, self._rng = evaluate, dense, rng
         self._resolution = 16 * float(np.finfo(model.start.dtype).eps)
         probes = rng.normal(size=(8 if model.cost < DEAR else 3, model.layout.size))
-        self._probes = np.concatenate([probes, -probes])
+        self._xp = namespace_of(probes)
+        self._probes = self._xp.concatenate([probes, -probes])
 
-    def reachable_basin(self, start: np.ndarray) -> _Basin | None:
-        """The first basin. If the way there may have leapt, every step is checked."""
-        with contextlib.suppress(SamplingError):
-            basin = self.basin(start, [])
-            if basin and not is_barred(self._evaluate, start, basin.frame.centre):
-                return basin
-        return self.basin(start, [], careful=True)
-
-    def bulk(self, start: np.ndarray, basin: _Basin) -> _Basin:
+    def bulk(self, start: Any, basin: _Basin) -> _Basin:
         """The basin, or the mean-field Gaussian if that fits better."""
-        evaluate = self._evaluate
-        frame = mean_field(evaluate, start, self._rng)
-        if frame is None or is_barred(evaluate, start, frame.centre):
-            return basin
-        if self._dense:
-            frame = Frame(frame.centre, gaussian_fit.laplace(evaluate, *frame))
-        fit = _fit(evaluate, frame, self._probes)
-        return _Basin(frame, fit) if fit > basin.fit + 1 else basin
+        xp, evaluate = self._xp, self._evaluate
+        diagonal, is_finite = mean_field(evaluate, start, self._rng)
 
-    def basin(
-        self, start: np.ndarray, known: list[Frame], careful: bool = False
-    ) -> _Basin | None:
-        """The best fit on the way down from `start`, unless it is a known one."""
-        evaluate, rng = self._evaluate, self._rng
-        x, scales = start, 1e-2 * np.maximum(np.abs(start), 1e-2)
-        best, gain = None, np.inf
-        for steps in (*_STAGES, 0):
-            if any(_holds(frame, x) for frame in known):
-                return None
-            scales = gaussian_fit.equilibrated(evaluate, x, scales, rng)
-            scale = gaussian_fit.laplace(evaluate, x, scales) if self._dense else scales
-            frame = Frame(x, scale)
-            fit = _fit(evaluate, frame, self._probes)
+        def better() -> _Basin:
+            frame = self._gaussian(*diagonal)
+            new = basin._replace(frame=frame, fit=self._fit(frame))
+            return choose(xp, new.fit > basin.fit + 1, new, basin)
+
+        is_open = lambda: ~is_barred(evaluate, start, diagonal.centre)  # noqa: E731
+        return cond(xp, cond(xp, is_finite, is_open, is_finite), better, basin)
+
+    def basin(self, start: Any, known: Modes, careful: Any, rng: Generator) -> _Basin:
+        """The best fit on the way down from `start`."""
+        xp, evaluate, size = self._xp, self._evaluate, len(start)
+
+        def nudged(frame: Frame, scales: Any) -> Any:
+            """A start of zeros is often a saddle, or a potential's own minimum."""
+            x = frame.centre
+            nudge = xp.minimum(scales, 1 + xp.abs(x)) * rng.normal(size=size)
+            moved = usable(evaluate, x, nudge / size**0.5 / 2)
+            leaps = cond(xp, careful, lambda: is_barred(evaluate, x, moved), careful)
+            return choose(xp, leaps, x, moved)
+
+        def stage(carry: tuple) -> tuple:
+            i, x, scales, gain, best, _ = carry
+            scales = gaussian_fit.equilibrated(evaluate, x, scales, in_pass(rng, i))
+            frame = self._gaussian(x, scales)
             # Deep in a funnel the probes round to one point, and flatter the fit.
-            fit -= _LOG_RANGE * np.sum(scales < self._resolution * np.abs(x))
-            if best is None or fit > best.fit - 0.5:
-                best = _Basin(frame, max(fit, best.fit if best else fit))
+            fit = self._fit(frame)
+            fit -= _LOG_RANGE * xp.sum(scales < self._resolution * xp.abs(x))
+            new = best._replace(frame=frame, fit=xp.maximum(fit, best.fit))
+            best = choose(xp, (i == 0) | (fit > best.fit - 0.5), new, best)
             # The potential's own spread grows with the dimension.
-            converged = gain < max(0.02, 1e-4 * len(x))
-            if converged or (fit < best.fit - 20 and gain < 1e3):
-                break
-            if gain == np.inf:
-                # A start of zeros is often a saddle, or a potential's own minimum.
-                nudge = np.minimum(scales, 1 + np.abs(x)) * rng.normal(size=len(x))
-                nudged = _usable(evaluate, x, nudge / len(x) ** 0.5 / 2)
-                if not (careful and is_barred(evaluate, x, nudged)):
-                    frame = Frame(nudged, scale)
-            x, gain = descend(evaluate, frame, steps, careful)
-            if not np.max(np.abs(x - start)) < 10 * WIDEST or gain == np.inf:
-                if known:
-                    return None
-                raise failure(Status.DIVERGED, "The search for a start")
-        assert best is not None
-        return None if any(_holds(f, best.frame.centre) for f in known) else best
+            converged = gain < max(0.02, 1e-4 * size)
+            goes_on = ~(converged | ((fit < best.fit - 20) & (gain < 1e3)))
+
+            def downhill() -> tuple[Any, Any, Any]:
+                centre = cond(xp, i == 0, lambda: nudged(frame, scales), x)
+                steps = xp.asarray(_STAGES)[i]
+                end, drop = descend(
+                    evaluate, Frame(centre, frame.scale), steps, careful
+                )
+                escapes = ~(xp.max(xp.abs(end - start)) < 10 * WIDEST) | (
+                    drop == np.inf
+                )
+                return end, drop, escapes
+
+            x, gain, escapes = cond(xp, goes_on, downhill, (x, gain, goes_on))
+            goes_on &= i + 1 < len(_STAGES)
+            # The way may end in a known mode, and so may the best point on it.
+            latest = choose(xp, goes_on, x, best.frame.centre)
+            is_void = escapes | _holds(xp, known, latest)
+            best = best._replace(is_void=is_void)
+            return i + 1, x, scales, gain, best, goes_on & ~is_void
+
+        is_known = _holds(xp, known, start)
+        blank = _Basin(known.frame(0), xp.asarray(-np.inf), is_known)
+        scales = 1e-2 * xp.maximum(xp.abs(start), 1e-2)
+        first = 0, start, scales, xp.asarray(np.inf), blank, ~is_known
+        return while_loop(xp, lambda carry: carry[5], stage, first)[4]
+
+    def _gaussian(self, x: Any, scales: Any) -> Frame:
+        if not self._dense:
+            return Frame(x, scales)
+        return Frame(x, gaussian_fit.laplace(self._evaluate, x, scales))
+
+    def _fit(self, frame: Frame) -> Any:
+        """The evidence lower bound, by a median that a few wild probes cannot sway."""
+        xp, probes = self._xp, self._probes
+        values = self._evaluate(frame.forward(probes))[0] - xp.sum(probes**2, 1) / 2
+        pairs = xp.where(xp.isfinite(values), values, np.inf).reshape(2, -1).mean(0)
+        return frame.log_det(probes) - xp.median(pairs)
 
 
-def _holds(frame: Frame, x: np.ndarray) -> bool:
-    """Whether x lies in the bulk of the frame's Gaussian."""
-    return bool(np.linalg.norm(frame.inverse(x)) < len(x) ** 0.5 + 3)
+def _holds(xp: Any, modes: Modes, x: Any) -> Any:
+    """Whether x lies in the bulk of one of the Gaussians."""
+
+    def or_in(i: Any, found: Any) -> Any:
+        return found | (xp.linalg.norm(modes.frame(i).inverse(x)) < len(x) ** 0.5 + 3)
+
+    return fori_loop(xp, modes.number, or_in, np.False_)
 
 
-def _usable(evaluate: Evaluate, x: np.ndarray, step: np.ndarray) -> np.ndarray:
+def usable(evaluate: Evaluate, x: Any, step: Any) -> Any:
     """As much of a step from x as leaves the potential and its gradient finite."""
-    for _ in range(30):
+    xp = namespace_of(x, step)
+
+    def halved(carry: tuple) -> tuple:
+        count, step, _ = carry
         values, gradients = evaluate((x + step)[None])
-        if np.isfinite(values[0] + gradients.sum()):
-            return x + step
-        step = step / 2
-    return x
+        fails = ~xp.isfinite(values[0] + gradients.sum())
+        return count + 1, choose(xp, fails, step / 2, step), fails
 
-
-def _fit(evaluate: Evaluate, frame: Frame, probes: np.ndarray) -> float:
-    """The evidence lower bound, with a median that a few wild probes cannot sway."""
-    values = evaluate(frame.forward(probes))[0] - np.sum(probes**2, axis=1) / 2
-    pairs = np.where(np.isfinite(values), values, np.inf).reshape(2, -1).mean(axis=0)
-    return frame.log_det(probes) - np.median(pairs)
-
-
-def _require_scales(model: Model, frame: Frame) -> None:
-    flat = np.flatnonzero(frame.marginal_scales() >= WIDEST)
-    if flat.size:
-        raise SamplingError(
-            f"The density is improper: it is flat in {model.layout.labels()[flat[0]]}, "
-            "which is unused or has no proper prior. Give it a prior or limits, or "
-            "remove it from init."
-        )
+    _, step, fails = while_loop(
+        xp, lambda c: (c[0] < 30) & c[2], halved, (0, step, True)
+    )
+    return choose(xp, fails, x, x + step)
 
 
 def with_barrier(evaluate: Evaluate, domain: Domain | None) -> Evaluate:
@@ -174,10 +274,10 @@ def with_barrier(evaluate: Evaluate, domain: Domain | None) -> Evaluate:
     if domain is None:
         return evaluate
 
-    def barred(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values, gradients = evaluate(points)
+    def barred(points: Any) -> tuple[Any, Any]:
+        xp, (values, gradients) = namespace_of(points), evaluate(points)
         gaps = domain.gaps(points)
-        logs = np.where(gaps == np.inf, 0, np.log(np.maximum(gaps, 0)))
+        logs = xp.where(gaps == np.inf, 0, xp.log(xp.maximum(gaps, 0)))
         return values - logs.sum(axis=1), gradients - domain.inward(1 / gaps)
 
     return barred

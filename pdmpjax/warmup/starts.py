@@ -1,75 +1,116 @@
 """Starting points that lie well inside the support."""
 
+from collections.abc import Callable
+from typing import Any
+
 import numpy as np
 
+from pdmpjax.arrays import choose, cond, namespace_of, stacked, while_loop
 from pdmpjax.preconditioners import Frame
 from pdmpjax.targets import Model
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.evaluator import Evaluate
-from pdmpjax.targets.model import require_finite_start
 from pdmpjax.warmup.barriers import is_barred
+from pdmpjax.warmup.randomness import Generator, in_pass
 from pdmpjax.warmup.search import DEAR
 
 # Random starts lie within 2 of the default, as NumPyro's do, or else nearer or further.
-_RADII, _TRIES = (2, 2, 2, 2, 0.1, 5, 20), 25
-
-
-def off_the_walls(domain: Domain | None, x: np.ndarray) -> np.ndarray:
-    """`x`, moved a little way inside if it lies on a wall."""
-    if domain is None or np.all(domain.gaps(x) > 0):
-        return x
-    direction = domain.inward((domain.gaps(x) <= 0).astype(float))
-    for length in 0.1 ** np.arange(1, 14):
-        moved = x + length * (1 + np.abs(x).max()) * direction
-        if np.all(domain.gaps(moved) > 0):
-            return moved
-    raise ValueError(
-        "init lies on the target's limits, with no room beside it. Give a position "
-        "strictly inside them."
-    )
+_RADII, _TRIES = np.array([2, 2, 2, 2, 0.1, 5, 20]), 25
 
 
 def dispersed(
     model: Model,
     evaluate: Evaluate,
-    frames: list[Frame],
+    frame_of: Callable[[Any], Frame],
     count: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Starts in each frame by turns, spread more widely than its Gaussian if safe."""
+    rng: Generator,
+) -> Any:
+    """A start for each chain, spread more widely than its frame's Gaussian if safe."""
     size = model.layout.size
-    chosen = [frames[i % len(frames)] for i in range(count)]
-    centres = np.stack([frame.centre for frame in chosen])
-    steps = np.stack([frame.stretch(rng.normal(size=size)) for frame in chosen])
-    steps *= 1 + size**-0.5
+    normals = rng.normal(size=(count, size))
+    xp = namespace_of(normals)
+    centres, steps = stacked(
+        xp, count, lambda i: (frame_of(i).centre, frame_of(i).stretch(normals[i]))
+    )
     ceilings = evaluate(centres)[0] + size + 10 * size**0.5
-    for _ in range(60):
+
+    def shortened(carry: tuple) -> tuple:
+        tries, steps, _ = carry
         points = centres + steps
         values, gradients = evaluate(points)
-        good = (values < ceilings) & np.isfinite(values + gradients.sum(axis=1))
-        if model.domain is not None:
-            good &= np.all(model.domain.gaps(points) > 0, axis=1)
-        for i in np.flatnonzero(good) if model.cost < DEAR else ():
-            with np.errstate(all="ignore"):
-                good[i] = not is_barred(evaluate, centres[i], points[i])
-        if good.all():
-            break
-        steps[~good] /= 2
+        good = (values < ceilings) & xp.isfinite(values + gradients.sum(axis=1))
+
+        def is_reachable(i: Any) -> Any:
+            is_open = lambda: ~is_barred(evaluate, centres[i], points[i])  # noqa: E731
+            return cond(xp, good[i], is_open, good[i])
+
+        if model.cost < DEAR:
+            good = stacked(xp, count, is_reachable)
+        return tries + 1, xp.where(good[:, None], steps, steps / 2), ~good.all()
+
+    first = 0, steps * (1 + size**-0.5), True
+    with np.errstate(all="ignore"):
+        steps = while_loop(xp, lambda c: (c[0] < 60) & c[2], shortened, first)[1]
     return centres + steps
 
 
+def within(domain: Domain | None, evaluate: Evaluate) -> Evaluate:
+    """The same potential, but infinite on the walls and beyond them."""
+    if domain is None:
+        return evaluate
+
+    def inside(points: Any) -> tuple[Any, Any]:
+        xp, (values, gradients) = namespace_of(points), evaluate(points)
+        is_inside = xp.all(domain.gaps(points) > 0, axis=1)
+        return xp.where(is_inside, values, np.inf), gradients
+
+    return inside
+
+
 def finite_start(
-    model: Model, evaluate: Evaluate, rng: np.random.Generator | None
-) -> np.ndarray:
-    """The model's start or, given `rng`, a random one if the density is not finite."""
-    start = off_the_walls(model.domain, np.asarray(model.start, float))
+    model: Model, evaluate: Evaluate, start: Any, rng: Generator | None
+) -> tuple[Any, Any, Any]:
+    """A start, with its potential and gradient.
+
+    Given `rng`, random ones are tried if those are not finite at the model's own.
+    """
+    xp, start = namespace_of(start), _off_the_walls(model.domain, start)
     values, gradients = evaluate(start[None])
-    if rng is not None and not np.isfinite(values[0] + gradients.sum()):
-        for radius in _RADII:
-            points = start + rng.uniform(-radius, radius, (_TRIES, len(start)))
-            found, slopes = evaluate(points)
-            usable = np.isfinite(found + slopes.sum(axis=1))
-            if usable.any():
-                return points[np.argmin(np.where(usable, found, np.inf))]
-    require_finite_start(model, values[0], gradients[0])
-    return start
+    own = start, values[0], gradients[0]
+    if rng is None:
+        return own
+
+    def is_wanted(carry: tuple) -> Any:
+        count, (_, value, gradient) = carry
+        return (count < len(_RADII)) & ~xp.isfinite(value + gradient.sum())
+
+    def tried(carry: tuple) -> tuple:
+        radius, shape = xp.asarray(_RADII)[carry[0]], (_TRIES, len(start))
+        points = start + in_pass(rng, carry[0]).uniform(-radius, radius, shape)
+        found, slopes = within(model.domain, evaluate)(points)
+        usable = xp.isfinite(found + slopes.sum(axis=1))
+        i = xp.argmin(xp.where(usable, found, np.inf))
+        best = points[i], found[i], slopes[i]
+        return carry[0] + 1, choose(xp, usable[i], best, own)
+
+    return while_loop(xp, is_wanted, tried, (0, own))[1]
+
+
+def require_room_beside(domain: Domain | None, start: np.ndarray) -> None:
+    """Refuse a start that `finite_start` could not move off the walls."""
+    if domain is not None and not np.all(domain.gaps(start) > 0):
+        raise ValueError(
+            "init lies on the target's limits, with no room beside it. Give a position "
+            "strictly inside them."
+        )
+
+
+def _off_the_walls(domain: Domain | None, x: Any) -> Any:
+    """`x`, moved a little way inside if it lies on a wall."""
+    if domain is None:
+        return x
+    xp = namespace_of(x)
+    direction = domain.inward((domain.gaps(x) <= 0).astype(float))
+    lengths = np.append(0, 0.1 ** np.arange(1, 14))[:, None]
+    moved = x + lengths * (1 + xp.abs(x).max()) * direction
+    return moved[xp.argmax(xp.all(domain.gaps(moved) > 0, axis=1))]

@@ -12,9 +12,10 @@ from pdmpjax.preconditioners import Frame
 from pdmpjax.preconditioners.curvature import sparse_hessian
 from pdmpjax.targets import Model
 from pdmpjax.targets.evaluator import Evaluate, Evaluator
+from pdmpjax.targets.model import require_finite_start
 from pdmpjax.warmup import gaussian_fit
 from pdmpjax.warmup.search import search
-from pdmpjax.warmup.starts import dispersed, finite_start
+from pdmpjax.warmup.starts import dispersed, finite_start, require_room_beside, within
 
 
 class Found(NamedTuple):
@@ -47,7 +48,11 @@ class Survey:
     def start(self) -> np.ndarray:
         """Where the search begins. It raises if the density is not finite there."""
         rng = self.rng(Stream.START) if self._may_move_start else None
-        return finite_start(self.model, self.evaluate, rng)
+        own = np.asarray(self.model.start, float)
+        start, value, gradient = finite_start(self.model, self.evaluate, own, rng)
+        require_room_beside(self.model.domain, start)
+        require_finite_start(self.model, value, gradient)
+        return start
 
     @property
     def chain_starts(self) -> list[np.ndarray]:
@@ -58,7 +63,13 @@ class Survey:
         if dense not in self._searches:
             rng = self.rng(Stream.SEARCH)
             frames = self._search(dense, rng)
-            starts = dispersed(self.model, self.evaluate, frames, self._chains, rng)
+            starts = dispersed(
+                self.model,
+                within(self.model.domain, self.evaluate),
+                lambda i: frames[i % len(frames)],
+                self._chains,
+                rng,
+            )
             self._searches[dense] = Found(frames[0], starts)
         return self._searches[dense]
 

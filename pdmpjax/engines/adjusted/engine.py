@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pdmpjax.arguments import namespace_of
+from pdmpjax.arrays import namespace_of
 from pdmpjax.engines.adjusted.density import Density
 from pdmpjax.engines.adjusted.loop import AdjustedLoop
 from pdmpjax.engines.adjusted.timing import MOST_LEGS, timing_for

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from pdmpjax.arguments import namespace_of
+from pdmpjax.arrays import namespace_of
 
 # The most legs in a segment. Each takes a row of random numbers.
 MOST_LEGS = 4

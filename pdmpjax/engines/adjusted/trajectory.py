@@ -90,7 +90,7 @@ class Trajectories:
         row: Array,
         timing: Timing,
     ) -> tuple[Point, Array, Array]:
-        """The new head, whether its error could be cured, and what is left of the budgets."""
+        """The new head, whether its error could be cured, and the budgets left."""
         head, checking, refinement = state.head, state.checking, state.refinement
         step = timing.step_size * _row(noise.jitters, row) / refinement
         gradient = partial(self.density.gradient, step_size=step)

@@ -4,7 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from pdmpjax.arguments import is_traced, namespace_of
+from pdmpjax.arguments import is_traced
+from pdmpjax.arrays import namespace_of
 from pdmpjax.engines.base import Loop, Tuning, Window, spacing_factor
 from pdmpjax.engines.thinning import processes
 from pdmpjax.preconditioners import Preconditioner
