@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 
 T = TypeVar("T")
+# Up to this length a mask takes less time than the compilation of a scan.
+_LONGEST_MASKED = 512
 
 
 def namespace_of(*trees: Any) -> Any:
@@ -74,5 +76,38 @@ def largest(xp: Any, values: Any, count: int) -> Any:
     return np.argsort(-values)[:count] if xp is np else lax.top_k(values, count)[1]
 
 
-def running_minimum(xp: Any, values: Any, axis: int = 0) -> Any:
-    return np.minimum.accumulate(values, axis) if xp is np else lax.cummin(values, axis)
+def running_minimum(xp: Any, values: Any) -> Any:
+    """Along the first axis."""
+    if xp is np:
+        return np.minimum.accumulate(values)
+    if len(values) > _LONGEST_MASKED:
+        return lax.cummin(values)
+    earlier = jnp.tri(len(values), dtype=bool)[..., None]
+    return jnp.where(earlier, values, np.inf).min(axis=1)
+
+
+def counts_below(xp: Any, ordered: Any, values: Any) -> Any:
+    """Row by row, how many ordered entries are below each value, and not above it."""
+    if xp is np:
+        rows = list(zip(ordered, values, strict=True))
+        sides: Any = "left", "right"
+        return np.array(
+            [[np.searchsorted(*row, side) for row in rows] for side in sides]
+        )
+    length, takes_ties = ordered.shape[1], np.array([False, True])[:, None, None]
+
+    def halved(i: Any, counts: Any) -> Any:
+        more = counts + (1 << (length.bit_length() - 1 - i)).astype(np.int32)
+        last = jnp.take_along_axis(ordered[None], more - 1, axis=2, mode="clip")
+        holds = (last < values) | (takes_ties & (last == values))
+        return jnp.where(holds & (more <= length), more, counts)
+
+    # JAX's `searchsorted` cannot be held in a program of ours from version 0.12 on.
+    first = jnp.zeros((2, *values.shape), np.int32)
+    return lax.fori_loop(0, length.bit_length(), halved, first)
+
+
+def median_where(xp: Any, values: Any, counts: Any) -> Any:
+    """The median of those values that count, or zero if none does."""
+    ordered, number = xp.sort(xp.where(counts, values, np.inf)), counts.sum()
+    return xp.where(number, (ordered[(number - 1) // 2] + ordered[number // 2]) / 2, 0)

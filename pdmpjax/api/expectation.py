@@ -1,36 +1,69 @@
 """`expectation`: a Monte Carlo average that JAX can differentiate.
 
-The draws are held fixed, and each carries a weight of one whose derivative is that of
-its density. The weighted average then has the derivative `E[∂f] + Cov(f, ∂ log p)`.
+The draws are those of `sample`, held fixed. Each carries a weight of one whose
+derivative is that of its density. The weighted average then has the derivative
+`E[∂f] + Cov(f, ∂ log p)`.
 """
 
-import functools
 from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from pdmpjax.api.simulation import Simulation
-from pdmpjax.arguments import as_count, as_key, is_traced
+from pdmpjax.api.in_trace import is_in_trace, sampled_in_trace
+from pdmpjax.api.on_host import sampled_on_host
+from pdmpjax.arguments import Layout, as_count, as_key, is_traced
 from pdmpjax.diagnostics import reporting
-from pdmpjax.diagnostics.mixing import warn_of_poor_mixing
-from pdmpjax.engines.request import as_bound
-from pdmpjax.program.compiling.compiled import run_compiled
-from pdmpjax.samplers import ForwardEventChain
+from pdmpjax.driver.fit import Fit, typed
+from pdmpjax.driver.placement import Placement
+from pdmpjax.engines.base import Tuning
+from pdmpjax.engines.plan import Plan
+from pdmpjax.planning.building import placement_for
+from pdmpjax.planning.call import Call, Goal
+from pdmpjax.planning.warm_start import WarmStart
+from pdmpjax.process import Status
+from pdmpjax.results.result import Result, as_warm_start
+from pdmpjax.targets import as_model
 from pdmpjax.targets.target import as_scalar
-from pdmpjax.warmup.traced import COLD_WINDOWS, WarmChains, cold_chains, run_chains
 
-_LARGEST_DENSE = 128
+# Under `jit` no warning can be given, so chains this far apart are a failure.
+_HOPELESS_RHAT = 1.5
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class WarmChains:
+    """Chains as one call of `expectation` leaves them. A pytree, to pass as `init`.
+
+    Attributes:
+        ok: as for a `Result`.
+    """
+
+    flat_positions: Array
+    tuning: Tuning
+    stats: Any
+    ok: Array
+    layout: Layout = field(metadata={"static": True})
+    plan: Plan = field(metadata={"static": True})
+
+    @property
+    def position(self) -> Any:
+        """A pytree like `init`, with the chain as the first axis."""
+        return self.layout.unflatten(self.flat_positions)
+
+    @property
+    def engine(self) -> str:
+        return self.plan.engine
 
 
 def expectation(
     f: Callable[[Any, Any], Any],
     logdensity: Callable[[Any, Any], Any],
     params: Any,
-    init: Any,
+    init: Any = None,
     key: Any = None,
     *,
     num_chains: int = 4,
@@ -39,6 +72,9 @@ def expectation(
     bound: Any = None,
     return_chains: bool = False,
     engine: str = "auto",
+    preconditioner: str | None = "auto",
+    warmup: float = 1.0,
+    warm_start: Result | None = None,
 ) -> Any:
     """Estimate `E[f(x, params)]` under the density `exp(logdensity(x, params))`.
 
@@ -49,11 +85,11 @@ def expectation(
     Args:
         f: returns an array or a pytree of arrays.
         params: any pytree.
-        init: one position, or the chains of an earlier call, which then need no
-            warm-up. That suits `params` that move by small steps.
-        return_chains: return `(value, chains)`, as `has_aux=True` wants it. The counts
-            and the status of the run are in `chains.stats`.
-        engine: "thinning", "adjusted", or "auto" for thinning wherever it is proven.
+        init: one position, or the chains of an earlier call, which then go on with
+            their tuning. That suits `params` that move by small steps.
+        return_chains: return `(value, chains)`, as `has_aux=True` wants it. The run's
+            verdict is `chains.ok`, and its counts are `chains.stats`.
+        engine, preconditioner, warmup, warm_start: as for `sample`.
 
     >>> logdensity = lambda x, mean: -((x - mean) ** 2) / 2
     >>> square = lambda x, mean: x**2
@@ -63,45 +99,42 @@ def expectation(
     """
     if not (callable(f) and callable(logdensity)):
         raise TypeError("f and logdensity must be functions of (position, params).")
-    key, count = as_key(key), as_count("num_draws", num_draws)
-    warm = init if isinstance(init, WarmChains) else None
-    number = len(warm.flat_positions) if warm else as_count("num_chains", num_chains)
-    fixed = jax.tree.map(lambda p: lax.stop_gradient(p) if is_traced(p) else p, params)
-    simulation = Simulation(
-        lambda x: logdensity(x, fixed),
-        warm.layout.unflatten(warm.flat_positions[0]) if warm else init,
+    key, goal = as_key(key), Goal(as_count("num_draws", num_draws))
+    warm, count = as_warm_start(warm_start), as_count("num_chains", num_chains)
+    if isinstance(carried := init, WarmChains):
+        x = lax.stop_gradient(carried.flat_positions)
+        warm = WarmStart(carried.plan, carried.tuning, carried.layout, x[0], x)
+        init, count = None, len(x)
+    fixed = _held(params)
+    start = warm.layout.unflatten(warm.start) if warm and init is None else init
+    model = as_model(lambda x: logdensity(x, fixed), start)
+    goes_on = warm is not None and warm.chains is not None
+    in_trace = goes_on or is_in_trace(model, key, warm, sampler, bound)
+    call = Call.of(
+        model,
+        Placement.in_trace(count) if in_trace else placement_for(model, count),
+        carried.engine if goes_on and engine == "auto" else engine,
         sampler,
         bound,
-        engine=warm.engine if warm and engine == "auto" else engine,
-        general=ForwardEventChain(),
+        preconditioner=preconditioner,
+        effort=warmup,
+        subsample="auto" if sampler else False,
+        warm_start=warm,
     )
-    if warm and simulation.plan.engine != warm.engine:
-        raise ValueError(
-            f"These chains were tuned for the {warm.engine} engine, but this call "
-            f"needs the {simulation.plan.engine} one. Pass one position as init."
-        )
-    if warm is None:
-        simulation.require_finite_start()
-
-    runs_on, dense = simulation.engine(), simulation.layout.size <= _LARGEST_DENSE
-    assert runs_on is not None
-    dense &= not runs_on.sampler.keeps_axes(as_bound(bound))
-
-    def draw(key: Array, warm: WarmChains | None) -> tuple[Array, WarmChains, Any]:
-        first, second = jax.random.split(key)
-        start = functools.partial(cold_chains, runs_on, count=number, dense=dense)
-        chains = warm or run_compiled(start, first, guard=list)
-        return run_chains(runs_on, second, chains, count, 0 if warm else COLD_WINDOWS)
-
-    draws, chains, counts = run_compiled(draw, key, warm, guard=_without_derivatives)
-    if not is_traced(draws):
-        _report(np.asarray(draws), chains, runs_on.warnings(chains.tuning, counts))
+    if in_trace:
+        result = sampled_in_trace(call, goal, key, _held, prefers_proof=True)
+    else:
+        result = sampled_on_host(call, goal, key)
+    chains = _chains_of(result, carried if goes_on else None)
+    if not is_traced(chains):
+        _report(result, chains, in_trace)
 
     def weighted(x: Array) -> tuple[Any, Array]:
-        position = simulation.layout.unflatten(x)
+        position = model.layout.unflatten(x)
         density = as_scalar(logdensity(position, params), "The log density")
         return f(position, params), _weight(density)
 
+    draws = result._fit.positions
     values, weights = jax.vmap(weighted)(draws.reshape(-1, draws.shape[-1]))
     # Multiplying by NaN spoils the gradient too.
     sound = jnp.where(jnp.all(chains.stats.status == 0), 1, jnp.nan)
@@ -110,6 +143,33 @@ def expectation(
         lambda y: jnp.tensordot(weights, y, 1, precision="highest"), values
     )
     return (value, chains) if return_chains else value
+
+
+def _chains_of(result: Result, carried: WarmChains | None) -> WarmChains:
+    fit: Fit = result._fit
+    if carried and result.engine != carried.engine:
+        raise ValueError(
+            f"These chains were tuned for the {carried.engine} engine, but this call "
+            f"needs the {result.engine} one. Pass one position as init instead."
+        )
+    is_apart = (fit.findings.mixing.rhat > _HOPELESS_RHAT) & (fit.status == 0)
+    is_apart &= fit.findings.mixing.disagreeing >= 0
+    stats = replace(
+        result.stats, status=jnp.where(is_apart, Status.NOT_MIXED.value, fit.status)
+    )
+    plan = Plan.from_traits(fit.facts.traits, fit.tuning.frame)
+    # A loop can then carry the chains of a plain call, and those that it makes of them.
+    parts = fit.ends, fit.tuning, stats, fit.findings.ok
+    chains = WarmChains(*parts, fit.facts.layout, carried.plan if carried else plan)
+    return typed(chains, fit.start.dtype)
+
+
+def _report(result: Result, chains: WarmChains, was_in_trace: bool) -> None:
+    """Raise or warn as a plain call would have."""
+    if status := chains.stats.status.max():
+        raise reporting.failure(status)
+    for problem in result.problems * was_in_trace:
+        reporting.warn(problem)
 
 
 @jax.custom_jvp
@@ -124,14 +184,5 @@ def _weight_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return weight, weight * tangents[0]
 
 
-def _without_derivatives(leaves: list[Any]) -> list[Any]:
-    return [lax.stop_gradient(x) if is_traced(x) else x for x in leaves]
-
-
-def _report(draws: np.ndarray, chains: WarmChains, doubts: list[str]) -> None:
-    for chain in np.flatnonzero(chains.stats.status):
-        raise reporting.failure(chains.stats.status[chain], f"Chain {chain}")
-    reporting.warn_of_violations(chains.stats)
-    for doubt in doubts:
-        reporting.warn(doubt)
-    warn_of_poor_mixing(draws, chains.layout)
+def _held(tree: Any) -> Any:
+    return jax.tree.map(lambda x: lax.stop_gradient(x) if is_traced(x) else x, tree)

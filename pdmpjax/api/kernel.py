@@ -13,6 +13,7 @@ from pdmpjax.engines.request import as_bound, require_engine
 from pdmpjax.engines.runs import PATIENCE
 from pdmpjax.planning.building import SHORT_BLOCK
 from pdmpjax.process import Stats
+from pdmpjax.results.result import Result, as_warm_start
 from pdmpjax.samplers import ZigZag
 from pdmpjax.targets import DataTarget
 
@@ -37,14 +38,15 @@ class Kernel(NamedTuple):
 def kernel(
     target: Any,
     sampler: Any = None,
-    duration: Any = 1.0,
+    duration: Any = None,
     bound: Any = None,
     *,
     centre: Any = None,
     preconditioner: Any = None,
     patience: int = PATIENCE,
-    engine: str = "thinning",
+    engine: str | None = None,
     step_size: Any = None,
+    warm_start: Result | None = None,
 ) -> Kernel:
     """A kernel whose step runs the process for `duration`. Put the step under `jit`.
 
@@ -52,9 +54,12 @@ def kernel(
     which then stays set, and outside `jit` it raises `SamplingError`.
 
     Args:
-        engine: "thinning", "adjusted", or "auto" for thinning wherever it is proven.
+        duration: by default 1, or the time between the draws of `warm_start`.
+        engine: "thinning", which is the default, "adjusted", or "auto" for thinning
+            wherever it is proven.
         step_size: the adjusted engine's, in preconditioned coordinates. The default of
             0.5 suits standard deviations near one.
+        warm_start: a result of `sample`, whose engine, coordinates and step are used.
 
     >>> zigzag = kernel(lambda x: -jnp.sum(x**2) / 2)
     >>> state = zigzag.init(jnp.zeros(2), 0)
@@ -63,7 +68,16 @@ def kernel(
     require_positive("duration", duration)
     patience = as_count("patience", patience)
     require_positive("step_size", step_size)
+    warm = as_warm_start(warm_start)
+    engine = ("auto" if warm else "thinning") if engine is None else engine
     require_engine(engine)
+    if warm and any(x is not None for x in (centre, preconditioner, step_size)):
+        raise ValueError(
+            "warm_start gives the coordinates and the step, so leave out centre, "
+            "preconditioner and step_size."
+        )
+    if duration is None and not warm:
+        duration = 1.0
     as_bound(bound)
     if step_size is not None and engine == "thinning":
         raise ValueError(
@@ -80,9 +94,8 @@ def kernel(
     options = duration, patience, SHORT_BLOCK, step_size
 
     def simulation_at(init: Any, is_position: bool = False) -> Simulation:
-        return Simulation(
-            target, init, sampler, bound, centre, preconditioner, is_position, engine
-        )
+        given = sampler, bound, centre, preconditioner
+        return Simulation(target, init, *given, is_position, engine, warm)
 
     def init(position: Any, key: Any) -> KernelState:
         simulation, key = simulation_at(position), as_key(key)

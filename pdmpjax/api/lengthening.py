@@ -3,11 +3,10 @@
 from dataclasses import replace
 from typing import Any
 
-from pdmpjax.api.first_record import Goal
 from pdmpjax.api.resuming import revived
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.runner import Runner
-from pdmpjax.planning.call import Call
+from pdmpjax.planning.call import Call, Goal
 from pdmpjax.results import storage
 
 

@@ -4,14 +4,18 @@ from dataclasses import replace
 from typing import Any
 
 import jax
+import numpy as np
 
+from pdmpjax.arguments import is_traced
 from pdmpjax.diagnostics import reporting
 from pdmpjax.diagnostics.checks import Checker
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.runner import Runner
-from pdmpjax.planning.building import chains_for, engine_on_host
+from pdmpjax.interop.bare_models import adapted_model
+from pdmpjax.planning.building import chains_for, engine_on_host, placement_for
 from pdmpjax.planning.call import Call
 from pdmpjax.planning.coordinates import with_coordinates
+from pdmpjax.program.compiling.compiled import is_staging
 from pdmpjax.results import format_1
 from pdmpjax.results.fingerprint import described, fingerprint
 from pdmpjax.targets.evaluator import Evaluator
@@ -20,6 +24,10 @@ from pdmpjax.targets.row_evaluator import RowEvaluator
 
 def identity_of(call: Call, **settings: Any) -> dict[str, str]:
     """What a call must share with a saved run to be the same one."""
+    return {"model": fingerprint(call.model), **settings_of(call, **settings)}
+
+
+def settings_of(call: Call, **settings: Any) -> dict[str, str]:
     parts = {
         "sampler": call.request.sampler,
         "bound": call.request.bound,
@@ -27,10 +35,28 @@ def identity_of(call: Call, **settings: Any) -> dict[str, str]:
         **settings,
     }
     return {
-        "model": fingerprint(call.model),
         "precision": str(call.model.start.dtype),
         **{name: described(value) for name, value in parts.items()},
     }
+
+
+def reopened(
+    target: Any,
+    sampler: Any,
+    bound: Any,
+    observers: Any,
+    progress: bool | None,
+    record: Record,
+    path: Any = "This pickled result",
+) -> tuple[Runner, Record]:
+    """Running chains for a record, from the user's objects."""
+    model = adapted_model(target, record.layout.unflatten(record.start), True)
+    if is_staging() or is_traced(model.written, model.domain):
+        raise TypeError("A saved run cannot go on under jit or vmap. Use warm_start.")
+    placement = placement_for(model, len(record.collection.num_draws))
+    watches_ess = record.traits["watches_ess"]
+    call = Call.of(model, placement, "auto", sampler, bound, observers, watches_ess)
+    return revived(call, record, identity_of(call), progress, path)
 
 
 def revived(
@@ -41,6 +67,9 @@ def revived(
     path: Any,
 ) -> tuple[Runner, Record]:
     """Running chains for a record from a file, if the identity is that run's."""
+    if "witness" in record.identity and _is_witnessed(call, record):
+        known = {name: record.identity[name] for name in settings_of(call)}
+        record = replace(record, identity=known | {"model": identity["model"]})
     _require_same(call, record, identity, path)
     engine = engine_on_host(record.plan, call, record.tuning.frame)
     chains, model = chains_for(call, engine, record.tuning), engine.model
@@ -58,6 +87,15 @@ def revived(
     runner = Runner(chains, Checker(model, evaluate), progress)
     record = replace(record, collection=run, layout=call.model.layout)
     return runner, runner.completed(record)
+
+
+def _is_witnessed(call: Call, record: Record) -> bool:
+    """Whether the model has the potentials that a fit under `jit` saw at its end."""
+    points, potentials = map(np.array, record.identity["witness"])
+    values, gradients = Evaluator(call.model)(points)
+    sizes = np.abs(values) + np.abs(gradients * points).sum(axis=1)
+    rounding = 256 * np.finfo(record.start.dtype).eps * (1 + sizes)
+    return bool(np.all(np.abs(values - potentials) <= rounding))
 
 
 def _require_same(

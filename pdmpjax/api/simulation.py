@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdmpjax.arguments import as_position, flatten_like, is_traced
+from pdmpjax.arguments import as_position, flatten_like, is_traced, with_floats_as
 from pdmpjax.engines.adjusted.engine import tuning_for
 from pdmpjax.engines.base import Engine, Tuning
 from pdmpjax.engines.chain import Chain
@@ -19,16 +19,19 @@ from pdmpjax.engines.runs import PATIENCE
 from pdmpjax.engines.thinning import processes
 from pdmpjax.planning import choice
 from pdmpjax.planning.building import engine_for
+from pdmpjax.planning.warm_start import WarmStart
 from pdmpjax.preconditioners import Frame
 from pdmpjax.process import Process
-from pdmpjax.program.compiling.compiled import is_staging, run_compiled
+from pdmpjax.program.compiling.compiled import (
+    is_staging,
+    run_compiled,
+    without_derivatives,
+)
 from pdmpjax.program.compiling.fusion import default_platform
-from pdmpjax.samplers import Sampler, ZigZag
+from pdmpjax.samplers import ForwardEventChain, ZigZag
 from pdmpjax.targets import Model, as_model
 from pdmpjax.targets.evaluator import Evaluator
 from pdmpjax.targets.model import require_finite_start
-
-_ZIG_ZAG = ZigZag()
 
 
 class Simulation:
@@ -44,14 +47,14 @@ class Simulation:
         preconditioner: Any = None,
         is_position: bool = False,
         engine: str = "thinning",
-        general: Sampler = _ZIG_ZAG,
+        warm: WarmStart | None = None,
     ) -> None:
         self.model: Model | None = None
         if isinstance(target, Process):
-            if any(x is not None for x in (sampler, centre, preconditioner)):
+            if any(x is not None for x in (sampler, centre, preconditioner, warm)):
                 raise TypeError(
-                    "A Process says itself how it moves, so leave out sampler, centre "
-                    "and preconditioner."
+                    "A Process says itself how it moves, so leave out sampler, centre, "
+                    "preconditioner and warm_start."
                 )
             if engine == "adjusted":
                 raise ValueError(
@@ -62,16 +65,34 @@ class Simulation:
             self.start, self.layout = as_position(init)
         else:
             self.model = as_model(target, init, is_position)
+            # A tuning is that of the sampler which `sample` takes.
+            general = ForwardEventChain() if warm else ZigZag()
             self._request = as_request(
                 engine, self.model.target, sampler, bound, general
             )
             self.start, self.layout = self.model.start, self.model.layout
-        self.frame = Frame(self.flat(centre, "centre"), self._scale(preconditioner))
+        self.frame: Any = Frame(
+            self.flat(centre, "centre"), self._scale(preconditioner)
+        )
+        self._warm = warm
+        if warm:
+            warm.require_same_parameters(self.layout)
+            self.frame = self._typed(warm.tuning.frame)
+
+    def _typed(self, tree: Any) -> Any:
+        return jax.tree.map(jnp.asarray, with_floats_as(self.start.dtype, tree))
 
     @cached_property
     def plan(self) -> Plan:
         """With no warm-up there are no counts, so "auto" goes by the proof alone."""
         assert self.model is not None
+        if self._warm:
+            if plan := self._warm.plan_for(self.model, self._request):
+                return plan
+            raise ValueError(
+                "The coordinates of warm_start do not suit this target, engine or "
+                "sampler. Make that result with the same engine and sampler."
+            )
         asked = choice.asked_for(self._request)
         engine, reason, _ = asked or choice.from_graph(self.model, has_host=False)
         return Plan(engine, reason, subsamples=self._request.subsamples)
@@ -129,34 +150,14 @@ class Simulation:
             tuning = Tuning(self.frame, {}, spacing)
             return Chain(processes.event_loop(*parts), tuning, None, patience)
         tuning = engine.initial_tuning(self.frame)
+        if self._warm:
+            tuning = self._typed(self._warm.tuning_for(engine, self.frame))
+            spacing = tuning.spacing if spacing is None else spacing
         if step_size is not None and engine.name == "adjusted":
             tuning = tuning_for(self.frame, step_size, 8 * step_size)
         return Chain.of(engine, tuning._replace(spacing=spacing), patience)
 
 
-@jax.custom_jvp
-def _no_derivative(x: Array) -> Array:
-    return x
-
-
-@_no_derivative.defjvp
-def _refuse_derivative(primals: Any, tangents: Any) -> Any:
-    raise TypeError(
-        "A simulated path cannot be differentiated: the result would miss how the "
-        "events depend on the parameters, and so be wrong. Use pdmp.expectation for "
-        "the gradient of an expectation, or jax.lax.stop_gradient on what goes in."
-    )
-
-
-def _guarded(leaves: list[Any]) -> list[Any]:
-    return [
-        _no_derivative(x)
-        if is_traced(x) and jnp.issubdtype(x.dtype, jnp.inexact)
-        else x
-        for x in leaves
-    ]
-
-
 def run_pure(function: Callable[..., Any], *args: Any) -> Any:
     """`function(*args)`, compiled once for each structure, and not differentiable."""
-    return run_compiled(function, *args, guard=_guarded)
+    return run_compiled(function, *args, guard=without_derivatives)

@@ -65,7 +65,7 @@ class Checker:
         starts = rng.choice(len(points), count)
         noise = 0.0
         if self._model.start.dtype != np.float64:
-            lines = zip(points[starts], points[ends], strict=True)
-            noise = noise_along(self.evaluate, list(lines)[:5], self._model.start.dtype)
+            lines = points[starts[:5]], points[ends[:5]]
+            noise = noise_along(self.evaluate, *lines, self._model.start.dtype)
         if jumps.finds_jump(self.evaluate, points[starts], points[ends], noise):
             raise reporting.failure(Status.DISCONTINUOUS)

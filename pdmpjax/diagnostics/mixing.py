@@ -1,54 +1,85 @@
-"""Warnings about chains that have not converged."""
+"""Whether chains have converged: the numbers, in NumPy or JAX, and then the words."""
+
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pdmpjax.arguments import Layout
-from pdmpjax.diagnostics import estimators, reporting
+from pdmpjax.arrays import largest, namespace_of
+from pdmpjax.diagnostics import estimators
 
 _FEWEST_DRAWS = 20
-# How many numbers are looked at together.
+# How many numbers the host looks at together.
 _CHUNK = 2**22
+# A draw's rough rank is its place among so many others.
+_PIVOTS = 15
 
 
-def warn_of_poor_mixing(draws: np.ndarray, layout: Layout) -> None:
-    """Warn of a high R-hat or, failing that, of a low ESS."""
-    chains, count, _ = draws.shape
+class Mixing(NamedTuple):
+    """The worst R-hat and ESS, each with its coordinate, or -1 if it is no worry."""
+
+    rhat: Any = 1.0
+    disagreeing: Any = -1
+    ess: Any = np.inf
+    slow: Any = -1
+
+    @property
+    def is_poor(self) -> Any:
+        return (self.disagreeing >= 0) | (self.slow >= 0)
+
+    def warnings(self, layout: Layout) -> list[str]:
+        """That of a high R-hat or, failing that, of a low ESS."""
+        if self.disagreeing >= 0:
+            rhat = f"{self.rhat:.2f}" if self.rhat < 100 else "above 100"
+            return [
+                f"The chains disagree: R-hat is {rhat} for "
+                f"{layout.labels()[self.disagreeing]}, so do not trust the draws. The "
+                "posterior may have several modes, a funnel or heavy tails, or be "
+                "improper or unbounded. Compare the chains, reparameterise (the "
+                "logarithm of a positive parameter, a non-centred hierarchy), or get "
+                "more draws with extend."
+            ]
+        if self.slow >= 0:
+            return [
+                f"The ESS of {layout.labels()[self.slow]} is only {self.ess:.0f}. Get "
+                "more draws with extend, or reparameterise the model (the logarithm "
+                "of a scale, a non-centred hierarchy)."
+            ]
+        return []
+
+
+def mixing_of(draws: Any) -> Mixing:
+    """For flat draws `(chains, draws, coordinates)`. A few draws raise no worry."""
+    xp, (chains, count, size) = namespace_of(draws), draws.shape
     if count < _FEWEST_DRAWS:
-        return
+        return Mixing()
     # In a long run, thinned draws show the same faults sooner.
     draws = draws[:, :: max(1, min(chains * count // 4000, count // 1000))]
-    count, columns = draws.shape[1], np.arange(draws.shape[2])
-    width = max(16, _CHUNK // (chains * count))
-    while len(columns) > 3:
-        # The worst of each chunk go on to the next round, so memory stays small.
-        chunks = np.split(columns, range(width, len(columns), width))
-        columns = np.concatenate([c[_worst(draws[..., c])] for c in chunks])
-    columns = columns[np.ptp(draws[..., columns], axis=(0, 1)) > 0]
-    if not columns.size:
-        return
-    rhats = np.nan_to_num(estimators.rhat(draws[..., columns]), nan=1.0)
-    # Short chains differ by chance.
-    if rhats.max() > 1.02 + 16 / count:
-        reporting.warn(
-            f"The chains disagree: R-hat is {rhats.max():.2f} for "
-            f"{layout.labels()[columns[rhats.argmax()]]}, so do not trust the draws. "
-            "The posterior may have several modes, a funnel or heavy tails, or be "
-            "improper or unbounded. Compare the chains, reparameterise (the logarithm "
-            "of a positive parameter, a non-centred hierarchy), or get more draws with "
-            "extend."
-        )
-        return
-    ess = estimators.ess(estimators.rank_normalised(draws[..., columns]))
-    if np.nanmin(ess, initial=np.inf) < min(400, 0.1 * chains * count):
-        reporting.warn(
-            f"The ESS of {layout.labels()[columns[np.nanargmin(ess)]]} is only "
-            f"{np.nanmin(ess):.0f}. Get more draws with extend, or reparameterise the "
-            "model (the logarithm of a scale, a non-centred hierarchy)."
-        )
+    count = draws.shape[1]
+    width = max(16, _CHUNK // (chains * count)) if xp is np else size
+    chunks = (draws[..., i : i + width] for i in range(0, size, width))
+    means, spreads = xp.concatenate(list(map(_slowness, chunks)), axis=1)
+    columns = xp.concatenate([largest(xp, means, 2), largest(xp, spreads, 1)])
+    rhats, sizes = estimators.rhat_and_bulk_ess(draws[..., columns])
+    rhats, sizes = xp.fmax(rhats, 1), xp.fmin(sizes, np.inf)
+    return Mixing(
+        rhats.max(),
+        # Short chains differ by chance.
+        xp.where(rhats.max() > 1.02 + 16 / count, columns[rhats.argmax()], -1),
+        sizes.min(),
+        xp.where(
+            sizes.min() < min(400, chains * count / 10), columns[sizes.argmin()], -1
+        ),
+    )
 
 
-def _worst(draws: np.ndarray) -> np.ndarray:
-    """The two coordinates whose means seem to mix worst, and one for the variances."""
-    draws = draws.astype(float)
-    variances = estimators.suspects(estimators.squares(draws))
-    return np.union1d(estimators.suspects(draws)[:2], variances[:1])
+def _slowness(draws: Any) -> Any:
+    """That of each coordinate's place and of its spread.
+
+    It goes by rough ranks, since a heavy tail would drown what the bulk shows.
+    """
+    xp, pooled = namespace_of(draws), draws.reshape(-1, draws.shape[-1])
+    places = (np.arange(_PIVOTS) + 0.5) * len(pooled) / _PIVOTS
+    ranks = sum((draws > pooled[int(i)]).astype(np.float32) for i in places)
+    spreads = xp.abs(ranks - xp.mean(ranks, axis=(0, 1)))
+    return xp.stack([estimators.slowness(ranks), estimators.slowness(spreads)])

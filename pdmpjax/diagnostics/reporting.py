@@ -1,7 +1,10 @@
 """Failures and warnings, put to the user."""
 
+import contextlib
 import sys
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +15,7 @@ from pdmpjax.process import Stats, Status
 from pdmpjax.process.bounding import Unproven
 
 _PACKAGE = str(Path(__file__).parent.parent)
+_collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
 UNSETTLED = (
     "Warm-up did not settle: the chains kept finding new scales or mixed too slowly. "
     "The posterior may be improper or unbounded, or have heavy tails or a funnel. "
@@ -38,8 +42,24 @@ def flat_in(label: str) -> str:
     )
 
 
+@contextlib.contextmanager
+def collected() -> Iterator[None]:
+    """Keeps the warnings of one call for `given`, whatever the user's filters do."""
+    token = _collected.set([])
+    try:
+        yield
+    finally:
+        _collected.reset(token)
+
+
+def given() -> list[str]:
+    return _collected.get() or []
+
+
 def warn(message: str) -> None:
     """A `SamplingWarning` that points at the user's call."""
+    if (so_far := _collected.get()) is not None:
+        so_far.append(message)
     level, frame = 1, sys._getframe()
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back
@@ -54,9 +74,13 @@ def warn_of_unproven_bound(unproven: Unproven | None) -> None:
 
 def warn_of_violations(stats: Stats) -> None:
     """Say that a rate was seen above its bound, if one was."""
-    count = int(np.sum(stats.violations))
-    if not count:
-        return
+    for message in violations(stats):
+        warn(message)
+
+
+def violations(stats: Stats) -> list[str]:
+    if not (count := int(np.sum(stats.violations))):
+        return []
     if stats.certified:
         remedy = (
             "The bound is proven up to rounding, so rounding is large here: use "
@@ -67,11 +91,11 @@ def warn_of_violations(stats: Stats) -> None:
             "Correct the bound, raise the `safety` and `points` of "
             "pdmp.bounds.Estimated, or use the automatic bound on covered operations."
         )
-    warn(
+    return [
         f"The event rate was above its bound in {count} of "
         f"{int(np.sum(stats.iterations))} iterations (violations), so events were "
         f"missed and the draws are biased. {remedy}"
-    )
+    ]
 
 
 def failure(status: Any, who: str = "The run") -> SamplingError:

@@ -39,11 +39,6 @@ class Collection:
         """As many draws as every chain has."""
         return self.positions[:, : self.num_draws.min()]
 
-    @property
-    def gradients(self) -> np.ndarray:
-        """How many each chain has evaluated."""
-        return self.counts.get("gradients", self.counts["iterations"])
-
     def with_room(self, rows: int) -> "Collection":
         """A copy with room for so many draws per chain."""
         chains, held, size = self.positions.shape

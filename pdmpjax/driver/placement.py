@@ -74,6 +74,15 @@ class Placement:
             self.groups = 1
         self.batch_size = -(-chains // self.groups)
 
+    @staticmethod
+    def in_trace(chains: int, vectorize: bool | None = None) -> "Placement":
+        """Within the caller's own program: one after another, or all in one batch."""
+        placement = Placement(chains, jax.devices()[:1], True)
+        if vectorize is False or (vectorize is None and on_cpu()):
+            placement.groups, placement.batch_size = chains, 1
+        placement.mesh = None
+        return placement
+
     def spread(self, function: Callable[[Any, Any], Any], shared: Any, one: Any) -> Any:
         """`function(shared, one chain's argument)`, for all chains at once."""
         return Spread(self, function, shared, one)

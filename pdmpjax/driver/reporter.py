@@ -6,9 +6,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.memory import machine_memory
+from pdmpjax.program import calls_lapack, trace
 from pdmpjax.program.compiling.compiled import Compiled
 from pdmpjax.targets import Model
 
@@ -77,6 +79,21 @@ class Reporter:
             compiled = Compiled(lambda xs: jax.lax.map(one, xs), batch)
             self._compiled[names] = compiled, batch
         return self._compiled[names]
+
+
+def reported_in_trace(model: Model, draws: Array) -> Any:
+    """What `Reporter` gives, or None for a target that reports its positions."""
+    if (report := model.target.report) is None:
+        return None
+    points = draws.reshape(-1, draws.shape[-1])
+    one = trace(lambda x: report(model.layout.unflatten(x)), model.start)
+    # Large batches of LAPACK calls can hang in jaxlib.
+    most = 1 if calls_lapack(one) else max(1, 4 * _BATCH_ENTRIES // one.size)
+    rows = next(n for n in range(most, 0, -1) if len(points) % n == 0)
+    values = jax.lax.map(
+        lambda x: one(x), points, batch_size=rows if rows > 1 else None
+    )
+    return jax.tree.map(lambda x: x.reshape(draws.shape[:2] + x.shape[1:]), values)
 
 
 def _entries(shapes: Any) -> int:

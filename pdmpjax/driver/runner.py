@@ -48,7 +48,10 @@ class Runner:
         wanted = int(run.num_draws.min()) + count
         state = run.state.extended(np.maximum(wanted - run.num_draws, 0))
         run = replace(run.with_room(wanted), state=state)
-        return replace(record, collection=run, wanted=wanted, finished=False)
+        traits = {k: v for k, v in record.traits.items() if k != "problems"}
+        return replace(
+            record, collection=run, traits=traits, wanted=wanted, finished=False
+        )
 
     def draw(
         self,

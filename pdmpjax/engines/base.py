@@ -126,14 +126,6 @@ class Engine(Protocol):
     def in_target(self, frame: Any, draws: Any) -> Any:
         """Rows of a tally's draws, in the target's own coordinates."""
 
-    def warnings(
-        self, tuning: Tuning, counts: Mapping[str, Any], draws: Any = None
-    ) -> list[str]:
-        """The warnings that the engine's own counts raise, given with a chain axis.
-
-        The run's `draws`, where there are some, help to say where the trouble lies.
-        """
-
 
 def spacing_factor(window: Window, least: float, most: float, aim: Any = AIM) -> Any:
     """The factor on the spacing that takes the worst ESS per draw to its aim."""

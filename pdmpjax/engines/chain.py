@@ -24,6 +24,7 @@ from pdmpjax.engines.runs import (
 from pdmpjax.observers.group import Observers
 from pdmpjax.process import Stats, Status
 from pdmpjax.process.bounding import Unproven
+from pdmpjax.process.lanes import only_if
 from pdmpjax.targets.potential import differentiated
 
 
@@ -41,6 +42,10 @@ class State(NamedTuple):
     @property
     def status(self) -> Any:
         return self.run.particle.status
+
+    def with_status(self, status: Array) -> "State":
+        particle = self.run.particle._replace(status=jnp.full_like(self.status, status))
+        return self._replace(run=self.run._replace(particle=particle))
 
     def extended(self, num_draws: np.ndarray) -> "State":
         """The state on the host, set to make so many more draws and no other limit."""
@@ -137,10 +142,13 @@ class Chain:
     def transition(self, key: Array, particle: Any, x: Array) -> Transition:
         """One draw from x. The density may have changed since the particle's last."""
         frame, _, spacing = self.tuning
-        particle = self.loop.resume(particle, frame.inverse(x))
-        state, tally = self.step(State(begin(key, particle, spacing, 1), []))
         # By default a GPU rounds the preconditioner's products far too coarsely.
         with jax.default_matmul_precision("highest"):
+            # The way back from x is dear, and in a funnel's neck it loses digits.
+            has_moved = jnp.any(frame.forward(particle.x) != x)
+            y = only_if(has_moved, lambda: frame.inverse(x), particle.x)
+            run = begin(key, self.loop.resume(particle, y), spacing, 1)
+            state, tally = self.step(State(run, []))
             end = frame.forward(state.position)
         stats = self.stats(state.status, tally, jnp.stack([x, end]))
         particle = state.run.particle._replace(status=stats.status)

@@ -6,14 +6,27 @@ import sys
 from typing import Any
 
 from pdmpjax.interop.pymc_model import from_pymc
-from pdmpjax.targets import Model, as_model
+from pdmpjax.process import Process
+from pdmpjax.targets import BaseTarget, Model, as_model
 
 
-def adapted_model(target: Any, init: Any, is_position: bool = False) -> Model:
-    """`as_model`, which also runs a PyMC model and names the adapter for NumPyro's."""
+def adapted_model(
+    target: Any, init: Any, is_position: bool = False, fallback: Any = None
+) -> Model:
+    """`as_model`, which also runs a PyMC model and names the adapter for NumPyro's.
+
+    `fallback` is the position if neither `init` nor the target has one.
+    """
+    if isinstance(target, Process):
+        raise TypeError(
+            "sample needs a density to warm up on. Run a Process with pdmp.simulate, "
+            "or build it in a subclass of pdmp.Sampler."
+        )
     pymc = sys.modules.get("pymc")
     if pymc is not None and isinstance(target, pymc.Model):
         target = from_pymc(target)
+    if init is None and not (isinstance(target, BaseTarget) and target.init):
+        init, is_position = fallback, True
     try:
         return as_model(target, init, is_position)
     except Exception as error:

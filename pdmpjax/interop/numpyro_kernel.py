@@ -1,9 +1,11 @@
 """`NumPyroKernel`, which takes the place of `NUTS` in NumPyro's own `MCMC`.
 
-`MCMC` compiles one step and knows nothing of a warm-up that is steered from Python. So
-`init` runs that warm-up, and the state carries all that it chose.
+`MCMC` compiles one step and knows nothing of a warm-up in windows. So `init` runs that
+of `sample`, on the host or under the caller's trace, and the state carries its outcome.
 """
 
+import contextlib
+import copy
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,27 +13,34 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from pdmpjax.arguments import as_position, is_traced, require_positive
 from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.placement import Placement, in_background
 from pdmpjax.engines.base import Engine, Tuning
-from pdmpjax.engines.costs import Costs
 from pdmpjax.engines.plan import Plan
 from pdmpjax.engines.request import as_request, require_engine
-from pdmpjax.engines.runs import PATIENCE
+from pdmpjax.interop import numpyro_gibbs as gibbs
 from pdmpjax.interop.numpyro_model import from_numpyro, require_numpyro_model
-from pdmpjax.interop.numpyro_steps import State, started, stepped
-from pdmpjax.observers.group import Observers
+from pdmpjax.interop.numpyro_steps import Start, State, started, stepped
+from pdmpjax.interop.numpyro_warnings import with_warnings
 from pdmpjax.planning.building import SHORT_BLOCK, engine_for
-from pdmpjax.planning.call import Call
-from pdmpjax.planning.preparation import Prepared, prepare
+from pdmpjax.planning.call import Call, Goal
+from pdmpjax.planning.preparation import prepare
+from pdmpjax.planning.traced_fit import plan_without_host, traced_fit
+from pdmpjax.planning.warm_start import WarmStart
 from pdmpjax.preconditioners import Frame
-from pdmpjax.process import Stats, Status
-from pdmpjax.program.compiling.compiled import is_staging, run_compiled
+from pdmpjax.process.lanes import only_if, select
+from pdmpjax.program.compiling.compiled import (
+    is_staging,
+    run_compiled,
+    without_derivatives,
+)
+from pdmpjax.results.result import Result, as_warm_start
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets import Model, as_model
+from pdmpjax.warmup.adaptation import spread_out
 
 # `MCMC` does not tell a kernel how many chains it runs. They share these starts.
 _WARM_CHAINS = 4
@@ -40,14 +49,12 @@ _WARM_CHAINS = 4
 _OVERHEAD, _MOST_SPREAD = 2e6, 4
 
 
-class _Warm(NamedTuple):
-    """A finished warm-up, with the `kwargs` of the call to `run` that it serves."""
+class _Run(NamedTuple):
+    """What the chains of one call to `run` share, with that call's `kwargs`."""
 
     kwargs: Any
     model: Model
-    choice: Plan
-    tuning: Tuning
-    positions: np.ndarray
+    start: Start
 
 
 class NumPyroKernel:
@@ -58,7 +65,7 @@ class NumPyroKernel:
 
     Args:
         model: a NumPyro model.
-        engine, preconditioner, warmup: as for `pdmp.sample`.
+        engine, preconditioner, warmup, warm_start: as for `pdmp.sample`.
     """
 
     sample_field = "z"
@@ -74,6 +81,7 @@ class NumPyroKernel:
         engine: str = "auto",
         preconditioner: str | None = "auto",
         warmup: float = 1.0,
+        warm_start: Result | None = None,
     ) -> None:
         require_numpyro_model(model, "NumPyroKernel")
         require_engine(engine)
@@ -82,8 +90,14 @@ class NumPyroKernel:
 
         MCMCKernel.register(NumPyroKernel)
         self.model = model
-        self._options = engine, preconditioner, warmup
-        self._warm: _Warm | None = None
+        self._options: dict[str, Any] = {
+            "engine": engine,
+            "preconditioner": preconditioner,
+            "effort": warmup,
+            "warm_start": as_warm_start(warm_start),
+            "subsample": False,  # Each step would build the rows' bounds anew.
+        }
+        self._run: _Run | None = None
         self._num_started = 0
 
     def init(
@@ -95,52 +109,68 @@ class NumPyroKernel:
         model_kwargs: Any = None,
     ) -> State:
         """Warm up and start one chain, or one for each key of a batch."""
-        if is_traced(model_args, model_kwargs):
-            raise TypeError(
-                "NumPyroKernel steers warm-up from Python, so the model's arguments "
-                "cannot be traced by jit, vmap or grad. Loop over the data sets, or "
-                "use pdmp.kernel there."
-            )
-        keys = _typed(rng_key)
-        init_params = getattr(init_params, "z", init_params)
+        keys, init_params = _typed(rng_key), getattr(init_params, "z", init_params)
         # Sequential chains come one by one, with the same dict for the whole run.
-        warm = self._warm
-        if warm is None or model_kwargs is None or warm.kwargs is not model_kwargs:
-            first = _first_chain((jax.random.key_data(keys), init_params), keys.ndim)
-            call = partial(self._warmed, model_args, model_kwargs, *first)
-            warm = self._warm = _untraced(call)
-            self._num_started = 0
+        run = self._run
+        if run is None or model_kwargs is None or run.kwargs is not model_kwargs:
+            seed, first = jax.tree.map(
+                lambda x: (x if is_traced(x) else np.asarray(x))[(0,) * keys.ndim],
+                (jax.random.key_data(keys), init_params),
+            )
+            run = self._warmed(model_args, model_kwargs, seed, first, num_warmup)
+            self._run, self._num_started = run, 0
         turns = self._num_started + np.arange(keys.size).reshape(keys.shape)
         self._num_started += keys.size
-        tuning, positions = warm.tuning, jnp.asarray(warm.positions)
-        engine, knows_turn = _engine(warm.model, warm.choice), not is_traced(keys)
+        _, model, start = run
+        engine, knows_turn = _engine(model, start.plan), not is_traced(keys)
 
-        def start(key: Array, turn: Array, given: Any) -> State:
+        def one(key: Array, turn: Array, given: Any) -> State:
             key, start_key = jax.random.split(key)
             if given is not None:
-                return started(engine, warm.choice, tuning, key, _flat(given, warm), 0)
+                return started(engine, start, key, _flat(given, model), 0)
             # Parallel chains are traced as one, and differ only in their keys.
             if not knows_turn:
                 turn = jax.random.randint(start_key, (), 0, _WARM_CHAINS)
-            x = positions[turn % _WARM_CHAINS]
-            return started(engine, warm.choice, tuning, key, x, num_warmup)
+            x = jnp.asarray(start.positions)[turn % _WARM_CHAINS]
+            return started(engine, start, key, x, num_warmup)
 
-        each = jax.vmap(start) if keys.ndim else start
-        return run_compiled(each, keys, turns.astype(np.int32), init_params)
+        # `Gibbs` passes a draw from the prior, which only starts the search.
+        given = None if gibbs.is_block(model_kwargs) else init_params
+        each = jax.vmap(one) if keys.ndim else one
+        return run_compiled(each, keys, turns.astype(np.int32), given)
 
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         """One draw for each chain. It reads the model's arguments anew."""
-        build = partial(self._traced_model, model_args, model_kwargs)
-        model = build() if is_traced(model_args, model_kwargs) else _untraced(build)
-        engine = _engine(model, state.choice)
-        step = partial(stepped, engine)
-        each = jax.vmap(step) if state.i.ndim else step
+        model = self._traced_model(model_args, model_kwargs)
         typed = state._replace(rng_key=_typed(state.rng_key))
-        # With a guard, the step is compiled as one native function.
-        following = run_compiled(each, typed, fuse=True)
+        if is_block := gibbs.is_block(model_kwargs):
+            is_due = gibbs.is_due_for_check(state.i, state.burn_in)
+            retuned = partial(self._retuned, model, typed)
+            tuning, settled = only_if(is_due, retuned, (state.tuning, state.settled))
+            typed = typed._replace(tuning=tuning, settled=settled)
+        step = partial(stepped, _engine(model, state.choice), is_block)
+        each = jax.vmap(step) if state.i.ndim else step
+        following = run_compiled(each, typed, guard=without_derivatives)
         if typed.rng_key is not state.rng_key:
             following = following._replace(rng_key=following.own_key)
-        return _with_warnings(engine, following)
+        return with_warnings(following, model.layout)
+
+    def refresh(self, state: State, model_args: Any, model_kwargs: Any) -> State:
+        """The state for new arguments. A step itself remembers nothing of the old."""
+        potential = self._traced_model(model_args, model_kwargs).potential
+        at = lambda z: potential(as_position(z)[0])  # noqa: E731
+        each = jax.vmap(at) if state.i.ndim else at
+        return state._replace(potential_energy=each(state.z))
+
+    def wrap_model(self, wrapper: Callable[..., Any]) -> "NumPyroKernel":
+        """A copy whose model is `wrapper(model)`."""
+        kernel = copy.copy(self)
+        kernel.model = wrapper(self.model)
+        return kernel
+
+    def get_constrain_fn(self, model_args: Any, model_kwargs: Any) -> Any:
+        """The function from `z` to the values that other blocks are conditioned on."""
+        return partial(gibbs.constrained, self.model, model_args, model_kwargs)
 
     def postprocess_fn(self, model_args: Any, model_kwargs: Any) -> Any:
         """The function from `z` to constrained values and deterministic sites."""
@@ -151,45 +181,71 @@ class NumPyroKernel:
         return f"{state.choice.engine} engine, {state.num_steps} gradients"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_warm": None}
+        return vars(self) | {"_run": None}
 
     def _traced_model(self, args: Any, kwargs: Any, position: Any = None) -> Model:
-        target = from_numpyro(self.model, *args, **(kwargs or {}))
-        if position is not None:
+        def build() -> Model:
+            target = from_numpyro(self.model, *args, **(kwargs or {}))
+            if position is None or gibbs.is_block(kwargs):
+                return as_model(target, position)
             _require_position(position, target.init)
-            position = jax.tree.map(lambda x: jnp.asarray(x, float), position)
-        return as_model(target, position, is_position=True)
+            reals = jax.tree.map(lambda x: jnp.asarray(x, float), position)
+            return as_model(target, reals, is_position=True)
 
-    def _warmed(self, args: Any, kwargs: Any, seed: Any, position: Any) -> _Warm:
-        name, preconditioner, effort = self._options
-        model = self._traced_model(args, kwargs, position)
-        call = Call(
-            model,
-            as_request(name, model.target, None, None, ForwardEventChain()),
-            Observers((None, None), model.layout),
-            Placement(_WARM_CHAINS, None, None),
-            PATIENCE,
-            preconditioner=preconditioner,
-            effort=effort,
-            may_move_start=position is None,
-            subsample=False,  # Each step would build the rows' bounds anew.
+        if not is_traced(args, kwargs, position):
+            # The model may also close over what is being traced.
+            with contextlib.suppress(jax.errors.UnexpectedTracerError):
+                if not is_traced((model := _untraced(build)).written):
+                    return model
+        return build()
+
+    def _warmed(
+        self, args: Any, kwargs: Any, seed: Any, position: Any, num_warmup: int
+    ) -> _Run:
+        hides_start = is_traced(position) and not is_traced(args, kwargs)
+        model = self._traced_model(args, kwargs, None if hides_start else position)
+        if is_block := gibbs.is_block(kwargs):
+            gibbs.require_fixed_supports(self.model, args, kwargs, model.target.init)
+        options = self._options | {"may_move_start": position is None or is_block}
+        if is_traced(model.written, self._options["warm_start"]):
+            place = Placement.in_trace(_WARM_CHAINS)
+            return _Run(
+                kwargs, model, _in_trace(Call.of(model, place, **options), _typed(seed))
+            )
+        entropy = [0] if is_traced(seed) else seed.tolist()
+        place = Placement(_WARM_CHAINS, None, None)
+        start, warnings = _untraced(
+            lambda: _on_host(Call.of(model, place, **options), entropy)
         )
-        prepared = prepare(call, [0] if seed is None else seed.tolist(), False)
-        for warning in prepared.warnings:
+        # A block is tuned anew once the others have left their arbitrary starts.
+        for warning in warnings * (not (is_block and num_warmup)):
             reporting.warn(warning)
-        tuning = prepared.chains.typed(_spread_out(prepared))
-        positions = prepared.warmed.positions.astype(model.start.dtype)
-        return _Warm(kwargs, model, prepared.plan, tuning, positions)
+        return _Run(kwargs, model, start)
+
+    def _retuned(self, model: Model, state: State) -> tuple[Tuning, Array]:
+        """A block's tuning, checked against the other blocks' present values."""
+        x = jnp.tile(as_position(state.z)[0], (_WARM_CHAINS, 1))
+        warm = WarmStart(state.choice, state.tuning, model.layout, x[0], x)
+        options = dict(self._options, engine=state.choice.engine, warm_start=warm)
+        call = Call.of(model, Placement.in_trace(_WARM_CHAINS), **options)
+        new = _in_trace(call, jax.random.fold_in(state.rng_key, 0))
+        old = state.tuning, state.settled
+        return select(new.status == 0, (new.tuning, new.settled), old)
 
 
-def _spread_out(prepared: Prepared) -> Tuning:
-    """The tuning with a whole multiple of its spacing, which keeps the step size."""
-    step = Costs.of(prepared.chains.engine.model, None).step
-    work = step * max(prepared.warmed.gradients_per_draw, 1)
-    factor = np.clip(_OVERHEAD // work, 1, _MOST_SPREAD)
-    return prepared.warmed.tuning._replace(
-        spacing=factor * prepared.warmed.tuning.spacing
+def _on_host(call: Call, entropy: list[int]) -> tuple[Start, list[str]]:
+    plan, chains, _, warmed, warnings = prepare(call, entropy, False)
+    tuning = spread_out(
+        chains.engine, warmed.tuning, warmed.gradients_per_draw, _OVERHEAD, _MOST_SPREAD
     )
+    positions = warmed.positions.astype(chains.dtype)
+    return Start(plan, chains.typed(tuning), positions), warnings
+
+
+def _in_trace(call: Call, key: Array) -> Start:
+    plan = plan_without_host(call)
+    fit = traced_fit(call, plan, Goal(0), key, {}, without_derivatives)
+    return Start(plan, fit.tuning, fit.ends, fit.findings.settled, fit.status[0])
 
 
 def _engine(model: Model, plan: Plan) -> Engine:
@@ -207,12 +263,6 @@ def _untraced(function: Callable[[], Any]) -> Any:
     return in_background(function).result() if is_staging() else function()
 
 
-def _first_chain(values: tuple[Any, ...], is_batch: int) -> list[Any]:
-    """The first chain's share of each value, or None where tracing hides it."""
-    first = partial(jax.tree.map, lambda x: np.asarray(x)[(0,) * is_batch])
-    return [None if is_traced(value) else first(value) for value in values]
-
-
 def _require_position(position: Any, like: dict[str, Any]) -> None:
     shapes = {name: np.shape(value) for name, value in like.items()}
     given = isinstance(position, dict) and {k: np.shape(v) for k, v in position.items()}
@@ -223,41 +273,6 @@ def _require_position(position: Any, like: dict[str, Any]) -> None:
         )
 
 
-def _flat(position: Any, warm: _Warm) -> Array:
-    _require_position(position, warm.model.target.init)
-    return as_position(position)[0].astype(warm.model.start.dtype)
-
-
-def _with_warnings(engine: Engine, state: State) -> State:
-    """The state, after a warning for each chain's first doubt in this run."""
-    is_kept = (state.i > state.burn_in) | (state.status != 0)
-    news = state.diverging & is_kept & ~state.warned
-    arguments = news, state.status, state.tuning, state.counts
-
-    def tell() -> Array:
-        # A callback with a declared effect would slow the dispatch of every step.
-        warn = partial(_warn, engine)
-        return jax.pure_callback(warn, news, *arguments, vmap_method="sequential")
-
-    told = lax.cond(news.any(), tell, lambda: news)
-    return state._replace(warned=state.warned | told)
-
-
-def _warn(engine: Engine, news: Any, *arguments: Any) -> np.ndarray:
-    """Warn, and return for which chains. An engine lets a few stalls pass."""
-    told = np.array(news)
-    for index in map(tuple, np.argwhere(told)):
-        chain = partial(lambda i, x: np.asarray(x)[i], index)
-        status, tuning, counts = jax.tree.map(chain, arguments)
-        counts = {
-            n: c[None] if c.ndim else c[None].astype(int) for n, c in counts.items()
-        }
-        doubts = engine.warnings(tuning, counts)
-        if status:
-            failure = "A chain failed, so its draws are NaN from there on."
-            doubts = [f"{failure} {Status(int(status)).explanation}"]
-        for doubt in doubts:
-            reporting.warn(doubt)
-        reporting.warn_of_violations(Stats.of(counts, status, True, 1.0))
-        told[index] = bool(doubts) or counts["violations"].any()
-    return told
+def _flat(position: Any, model: Model) -> Array:
+    _require_position(position, model.target.init)
+    return as_position(position)[0].astype(model.start.dtype)

@@ -4,13 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from pdmpjax.arguments import as_position
 from pdmpjax.engines.base import Engine, Tuning
 from pdmpjax.engines.chain import Chain
 from pdmpjax.engines.plan import Plan
-from pdmpjax.engines.runs import ENDLESS, PATIENCE, Pace, begin
 
 # The chains come warm, so NumPyro's own warm-up needs only this share of the spacing.
 _BURN_IN_SHARE = 0.1
@@ -27,10 +26,11 @@ class State(NamedTuple):
         accept_prob: the share of its trajectories that were accepted.
         diverging: whether the chain stalled, failed, or saw a rate above its bound.
         status: a `pdmp.Status`.
+        settled: False if a warm-up with no host to warn of it did not settle.
         burn_in: how many of the first draws are close together.
         counts: the engine's counts since the burn-in.
         own_key: `rng_key` as the last step left it. NumPyro replaces that in each run.
-        warned: whether the user has been told of a doubt in this run.
+        warned: whether the user has been told of a problem in this run.
     """
 
     i: Array
@@ -44,21 +44,30 @@ class State(NamedTuple):
     choice: Plan
     tuning: Tuning
     particle: Any
+    settled: Array
     burn_in: Array
     counts: dict[str, Array]
     own_key: Array
     warned: Array
 
 
-def started(
-    engine: Engine, choice: Plan, tuning: Tuning, key: Array, x: Array, burn_in: Any
-) -> State:
+class Start(NamedTuple):
+    """A finished warm-up, and where its chains have got to."""
+
+    plan: Plan
+    tuning: Tuning
+    positions: Any
+    settled: Any = True
+    status: Any = 0
+
+
+def started(engine: Engine, start: Start, key: Array, x: Array, burn_in: Any) -> State:
     """A chain at the flat position `x`."""
     key, velocity_key = jax.random.split(key)
-    loop, model = engine.loop(tuning), engine.model
-    particle = loop.start(velocity_key, tuning.frame.inverse(x))
-    run, pace = begin(key, particle, tuning.spacing, 1), Pace(tuning.spacing, 1, 1)
-    counts = jax.eval_shape(lambda: loop.advance(run, pace)[1].counts)
+    chain, model = Chain.of(engine, start.tuning), engine.model
+    status = jnp.asarray(start.status, jnp.int32)
+    particle = chain.particle(velocity_key, x)._replace(status=status)
+    counts = jax.eval_shape(lambda: chain.transition(key, particle, x).counts)
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     return State(
         i=zero,
@@ -67,10 +76,11 @@ def started(
         num_steps=zero,
         accept_prob=jnp.ones((), x.dtype),
         diverging=no,
-        status=zero,
+        status=status,
         rng_key=key,
-        choice=choice,
-        tuning=tuning,
+        choice=start.plan,
+        tuning=start.tuning,
+        settled=jnp.asarray(start.settled),
         particle=particle,
         burn_in=jnp.asarray(burn_in, jnp.int32),
         counts=jax.tree.map(lambda c: jnp.zeros(c.shape, x.dtype), counts),
@@ -79,33 +89,19 @@ def started(
     )
 
 
-def stepped(engine: Engine, state: State) -> State:
-    """The chain after one more draw."""
+def stepped(engine: Engine, is_block: bool, state: State) -> State:
+    """The chain after one more draw. A block of a Gibbs sampler needs its burn-in."""
     tuning, model, x = state.tuning, engine.model, as_position(state.z)[0]
-    loop = engine.loop(tuning)
-    # A new run may have new data or a new `z`, so what the particle remembers is stale.
     is_new_run = jnp.any(jax.random.key_data(state.rng_key) != state.own_key)
-    particle = lax.cond(
-        is_new_run,
-        lambda: loop.resume(state.particle, tuning.frame.inverse(x)),
-        lambda: state.particle,
-    )
     following, key = jax.random.split(state.rng_key)
     is_kept = state.i >= state.burn_in
-    spacing = tuning.spacing * jnp.where(is_kept, 1, _BURN_IN_SHARE).astype(x.dtype)
-    run, tally, _ = loop.advance(
-        begin(key, particle, spacing, 1), Pace(spacing, ENDLESS, PATIENCE)
-    )
-    end = tuning.frame.forward(run.particle.x)
-    stats = Chain(loop, tuning, engine).stats(
-        run.particle.status, tally, jnp.stack([x, end])
-    )
+    share = jnp.where(is_kept | is_block, 1, _BURN_IN_SHARE).astype(x.dtype)
+    chain = Chain.of(engine, tuning._replace(spacing=tuning.spacing * share))
+    particle, end, stats, counts = chain.transition(key, state.particle, x)
     status = jnp.asarray(stats.status, jnp.int32)
     # Compiled code cannot raise, and a failed chain must not look like a still one.
     end = jnp.where(status == 0, end, jnp.nan)
-    troubles = sum(
-        tally.counts.get(n, 0) for n in ("violations", "stalls", "overflows")
-    )
+    troubles = sum(counts.get(n, 0) for n in ("violations", "stalls", "overflows"))
     return state._replace(
         i=state.i + 1,
         z=model.layout.unflatten(end),
@@ -115,9 +111,9 @@ def stepped(engine: Engine, state: State) -> State:
         diverging=(status != 0) | (troubles > 0),
         status=status,
         rng_key=following,
-        particle=run.particle._replace(status=status),
+        particle=particle,
         counts={
-            name: total + (is_kept * tally.counts[name]).astype(x.dtype)
+            name: total + (is_kept * counts[name]).astype(x.dtype)
             for name, total in state.counts.items()
         },
         own_key=jax.random.key_data(following),

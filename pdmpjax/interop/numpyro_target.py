@@ -11,6 +11,7 @@ from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from pdmpjax.arguments import Layout
+from pdmpjax.arrays import namespace_of, with_entries
 from pdmpjax.interop import numpyro_sites
 from pdmpjax.interop.numpyro_sites import (
     ModelFunction,
@@ -85,15 +86,17 @@ class NumPyroTarget(BaseTarget):
             if name in position or name not in self._vary_with_discrete
         }
 
-    def comparable(self, draws: np.ndarray, layout: Layout) -> np.ndarray:
+    def comparable(self, draws: Any, layout: Layout) -> Any:
         """Angles that differ by whole turns are the same, so unwrap them alike."""
         if not (self._sites.angles and draws.size):
             return draws
-        draws, columns = draws.copy(), layout.unflatten(np.arange(layout.size))
+        xp, columns = namespace_of(draws), layout.unflatten(np.arange(layout.size))
+        draws = draws.copy()
         for name in self._sites.angles:
-            turns = np.exp(1j * draws[..., columns[name]])
+            turns = xp.exp(1j * draws[..., columns[name]])
             usual = turns.mean((0, 1))
-            draws[..., columns[name]] = np.angle(usual) + np.angle(turns * usual.conj())
+            angles = xp.angle(usual) + xp.angle(turns * usual.conj())
+            draws = with_entries(xp, draws, (..., columns[name]), angles)
         return draws
 
     def annotations(self) -> Annotations:

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from pdmpjax.arguments import with_floats_as
 from pdmpjax.bounds.automatic import Automatic, Certified
 from pdmpjax.diagnostics import reporting
 from pdmpjax.diagnostics.checks import Checker
-from pdmpjax.diagnostics.rounding import TOLERABLE_NOISE
+from pdmpjax.diagnostics.rounding import TOLERABLE_NOISE, potential_noise
 from pdmpjax.driver.chains import Chains
 from pdmpjax.driver.placement import in_background
 from pdmpjax.driver.streams import Stream
@@ -63,6 +65,8 @@ class Attempts:
         start = np.asarray(self._model.start, float)[None]
         try:
             start = self._survey.start  # A bad one is refused before a chain compiles.
+            if plan.reason.cause is Cause.EARLIER_RUN:
+                return self._taken_over(plan)
             self._require_suitable(plan, costs)
             if plan.engine == "adjusted":
                 return self._adjusted(plan)
@@ -99,6 +103,33 @@ class Attempts:
         if costs and is_free and choice.is_hopeless(costs, survey.misfit(dense)):
             words = "the density is too far from normal for thinning"
             raise UnfitError(Cause.FAR_FROM_NORMAL, words)
+
+    def _taken_over(self, plan: Plan) -> Prepared:
+        """Chains with an earlier run's tuning, if one window finds that it fits."""
+        call, survey, warm = self._call, self._survey, self._call.warm_start
+        assert warm is not None
+        stale = UnfitError(Cause.STALE_TUNING, "the earlier tuning does not fit")
+        old = with_floats_as(float, warm.tuning)
+        if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(old)):
+            raise stale
+        frame, starts, _, is_stale = survey.relocated(old.frame)
+        noise = potential_noise(survey.evaluate, frame, self._model.start.dtype)
+        if is_stale or noise > TOLERABLE_NOISE:
+            raise stale
+        engine = self._engine(plan, frame)
+        tuning = with_floats_as(float, warm.tuning_for(engine, frame))
+        chains = chains_for(call, engine, tuning)
+        if chains.traits.unproven:
+            raise stale
+        try:
+            prepared = self._tuned(plan, chains, tuning, starts)
+        except SamplingError:
+            raise stale from None
+        if not prepared.warmed.settled:
+            raise stale
+        if plan.steers_in_float32:
+            self._require_steering(frame, prepared.warmed.visited)
+        return prepared
 
     def _adjusted(self, plan: Plan) -> Prepared:
         dense = plan.coordinates == "dense"
@@ -176,9 +207,8 @@ class Attempts:
     ) -> Prepared:
         checker, effort = self._survey.checker, self._call.effort
         refit = chains.engine.sampler.allows_refit and plan.coordinates is not None
-        warmed = warm_up(
-            chains, checker, tuning, starts, self._entropy, refit, effort, self._report
-        )
+        options = refit, effort, self._report, plan.reason.cause is Cause.EARLIER_RUN
+        warmed = warm_up(chains, checker, tuning, starts, self._entropy, *options)
         return Prepared(plan, chains, checker, warmed, [])
 
     def _is_too_loose(

@@ -6,6 +6,7 @@ from pdmpjax.arguments import with_floats_as
 from pdmpjax.bounds.automatic import GivenUp
 from pdmpjax.bounds.rows import Watch
 from pdmpjax.driver.chains import Chains
+from pdmpjax.driver.placement import Placement
 from pdmpjax.engines.adjusted.engine import AdjustedEngine
 from pdmpjax.engines.base import Engine, Tuning
 from pdmpjax.engines.plan import Plan
@@ -13,10 +14,16 @@ from pdmpjax.engines.request import Request
 from pdmpjax.engines.thinning.engine import ThinningEngine
 from pdmpjax.planning.call import Call
 from pdmpjax.preconditioners import Preconditioner
+from pdmpjax.program import calls_lapack, trace
+from pdmpjax.program.compiling.fusion import on_cpu
+from pdmpjax.program.rewrites.cpu import CPU_REWRITES
 from pdmpjax.targets import Model
+from pdmpjax.targets.potential import differentiated
 
 # One draw is short, so most of a longer block's random numbers would go unused.
 SHORT_BLOCK = 16
+# On a CPU, a model that computes more numbers than these fills the vector units alone.
+_LARGEST_VMAPPED = 2000
 
 
 def engine_for(
@@ -54,3 +61,17 @@ def engine_on_host(
 def chains_for(call: Call, engine: Engine, tuning: Tuning) -> Chains:
     """Chains for any tuning of these shapes."""
     return Chains(engine, tuning, call.observers, call.placement, call.patience)
+
+
+def placement_for(
+    model: Model, chains: int, devices: Any = None, vectorize: bool | None = None
+) -> Placement:
+    """Where the chains of a plain call run."""
+    placement = Placement(chains, devices, vectorize)
+    if vectorize is None and placement.batch_size > 1 and on_cpu():
+        if model.cost > _LARGEST_VMAPPED:
+            return Placement(chains, devices, False)
+        # Large batches of LAPACK calls can hang in jaxlib.
+        program = trace(differentiated(model), model.start, rewrites=CPU_REWRITES)
+        return Placement(chains, devices, False) if calls_lapack(program) else placement
+    return placement

@@ -1,18 +1,47 @@
 """What the user asked `sample` to run."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 
+from pdmpjax.arguments import as_count
 from pdmpjax.bounds import Automatic, Certified
 from pdmpjax.driver.placement import Placement
-from pdmpjax.engines.request import Request
+from pdmpjax.driver.stopping import Stop
+from pdmpjax.engines.base import Engine
+from pdmpjax.engines.plan import Plan
+from pdmpjax.engines.request import Request, as_request
+from pdmpjax.engines.runs import PATIENCE
 from pdmpjax.observers.group import Observers
+from pdmpjax.observers.serial import BatchMeans
+from pdmpjax.planning.warm_start import WarmStart
+from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets import Model
 
 PRECONDITIONERS = ("auto", "diagonal", "dense", "low-rank", "hierarchical", None)
 # An observer costs O(d) per event. Above this d that swamps a local sampler's work.
 _LARGEST_OBSERVED = 2000
+
+
+class Goal(NamedTuple):
+    """The draws that the user wants: how many, how far apart, and whether kept."""
+
+    num_draws: int | None
+    spacing: Any = None
+    stop: Stop | None = None
+    keeps: bool = True
+
+    def expected_draws(self, chains: int) -> float:
+        """About how many all chains together will make. A `Stop` may not tell."""
+        if self.num_draws is not None:
+            return chains * self.num_draws
+        ess = self.stop and self.stop.ess
+        return 2 * ess if ess else 1000 * chains
+
+    @property
+    def watches_ess(self) -> bool:
+        return self.stop is not None and self.stop.ess is not None
 
 
 @dataclass(frozen=True)
@@ -37,8 +66,47 @@ class Call:
     may_move_start: bool = False
     subsample: bool | str = "auto"
     expected_draws: float = 0
+    warm_start: WarmStart | None = None
+
+    @staticmethod
+    def of(
+        model: Model,
+        placement: Placement,
+        engine: str = "auto",
+        sampler: Any = None,
+        bound: Any = None,
+        observers: Any = None,
+        watches_ess: bool = False,
+        patience: int = PATIENCE,
+        **options: Any,
+    ) -> "Call":
+        """The call for arguments as the user gave them."""
+        both = observers, BatchMeans() if watches_ess else None
+        watching = Observers(both, model.layout)
+        has_observers = bool(jax.tree.leaves(observers))
+        request = as_request(
+            engine, model.target, sampler, bound, ForwardEventChain(), has_observers
+        )
+        patience = min(as_count("patience", patience), 2**30)
+        return Call(model, request, watching, placement, patience, **options)
+
+    def traits(
+        self, plan: Plan, engine: Engine, certified: bool, goal: Goal, doubts: list[str]
+    ) -> dict[str, Any]:
+        """The plain facts that a `Record` holds of a run under this plan."""
+        model = self.model
+        return {
+            **plan.as_traits(model.rows.num_rows if plan.subsamples else 0),
+            "doubts": doubts,
+            "certified": certified,
+            "epochs_per_iteration": engine.sampler.epochs_per_iteration(model),
+            "inclusion": model.target.has_atoms,
+            "watches_ess": goal.watches_ess,
+        }
 
     def __post_init__(self) -> None:
+        if self.warm_start:
+            self.warm_start.require_same_parameters(self.model.layout)
         large = self.model.layout.size > _LARGEST_OBSERVED
         if large and self.request.sampler.is_local and self.has_own_observers:
             raise ValueError(

@@ -31,6 +31,20 @@ class Candidates:
         return asked or choice.from_graph(call.model)
 
     def first(self) -> Plan:
+        call, warm = self._call, self._call.warm_start
+        is_asked = call.subsample is True or call.request.subsamples
+        # Subsampling's cost is its set-up on the rows, which no earlier run can spare.
+        if not warm or (may_subsample(call) and (warm.plan.subsamples or is_asked)):
+            return self._cold()
+        plan = warm.plan_for(call.model, call.request, call.preconditioner)
+        if plan is None:
+            return self._cold()
+        may_steer = warm.plan.steers_in_float32 and plan.engine == "adjusted"
+        return replace(
+            plan, steers_in_float32=may_steer and gains_from_float32(call.model)
+        )
+
+    def _cold(self) -> Plan:
         call = self._call
         if not may_subsample(call):
             return self.plan(*self.on_all_rows[:2])
@@ -42,6 +56,8 @@ class Candidates:
     def after(self, plan: Plan, why: Reason) -> Plan:
         """The plan to try once this one has proved unfit."""
         request = self._call.request
+        if plan.reason.cause is Cause.EARLIER_RUN:
+            return self._cold()
         if plan.subsamples:
             return self.plan(*self.on_all_rows[:2], why_all_rows=why.words)
         match why.cause:

@@ -58,7 +58,7 @@ def _first_that_holds(
             why = error.reason
         except RewriteError as error:
             why = _wrong_rewrite(call, plan, by_reading[reading], error)
-            if not plan.subsamples:
+            if not (plan.subsamples or plan.reason.cause is Cause.EARLIER_RUN):
                 warnings.append(
                     f"{error} So the adjusted engine sampled the function as it is "
                     "written, and the draws are not affected."

@@ -37,7 +37,7 @@ class Preconditioner(Protocol):
         """The log of the absolute determinant of `forward`'s Jacobian."""
 
     def linearize(self, y: Any) -> tuple[Any, Any, Callable[[Any], Any]]:
-        """All that a loop needs at one point y, in the cheapest form.
+        """All that a loop needs at y, in the cheapest form.
 
         That is x, `log_det` up to a constant, and the function that takes the gradient
         of a potential U at x to that of `U(forward(y)) - log_det(y)`.
@@ -51,6 +51,15 @@ class Preconditioner(Protocol):
 
     def fit(self, x: Any, gradients: Any) -> Self:
         """One of the same shapes that fits draws, and the potential's gradients."""
+
+    def refit(self, x: Any, gradients: Any) -> Self:
+        """A fit that looks for no new hubs or directions, and so can be traced."""
+
+    def centred_at(self, y: Any) -> Self:
+        """The same map, shifted so that its zero lies at this point y."""
+
+    def reset(self, centre: Any, scales: Any) -> Self:
+        """One of the same shapes that is diagonal."""
 
     def marginal_scales(self) -> Any:
         """About how widely each coordinate of x spreads if y is standard normal."""

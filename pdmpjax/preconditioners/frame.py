@@ -44,8 +44,9 @@ class Frame(NamedTuple):
     def shrink(self, direction: Any) -> Any:
         if self.is_diagonal:
             return direction if self.scale is None else direction / self.scale
-        solve = direction.__array_namespace__().linalg.solve
-        return solve(self.scale, direction[..., None])[..., 0]
+        columns = direction.reshape(-1, len(self.scale)).T
+        solved = namespace_of(self, direction).linalg.solve(self.scale, columns)
+        return solved.T.reshape(direction.shape)
 
     def pull(self, gradient: Any) -> Any:
         if self.scale is None:
@@ -103,6 +104,16 @@ class Frame(NamedTuple):
     def fit(self, x: Any, gradients: Any | None) -> Frame:
         pulled = None if gradients is None else self.pull(gradients)
         return self.fit_within(self.inverse(x), pulled)
+
+    def refit(self, x: Any, gradients: Any | None) -> Frame:
+        return self.fit(x, gradients)
+
+    def centred_at(self, y: Any) -> Frame:
+        return self._replace(centre=self.forward(y))
+
+    def reset(self, centre: Any, scales: Any) -> Frame:
+        xp = namespace_of(scales)
+        return Frame(centre, scales if self.is_diagonal else xp.diag(scales))
 
     def fit_within(self, y: Any, gradients: Any | None) -> Frame:
         """`fit`, for draws and gradients in this frame's own coordinates.

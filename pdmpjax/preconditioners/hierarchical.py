@@ -9,8 +9,10 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
+from pdmpjax.arrays import namespace_of
 from pdmpjax.preconditioners import layer_choice
 from pdmpjax.preconditioners.base import Affine
 from pdmpjax.preconditioners.basis import Basis, OwnAxes
@@ -148,3 +150,28 @@ class Hierarchical(NamedTuple):
             suspects = [*best.hubs.places(), *noisiest(x, gradients)]
             stiffness = fitted_stiffness(x, y, slopes, np.unique(suspects))
         return Hierarchical(linear, best.hubs, best.basis, spread, stiffness)
+
+    def refit(self, x: Any, gradients: Any) -> Hierarchical:
+        z = self.hubs.inverse(self.basis.inverse(x))
+        pulled = self.hubs.linearize(z)[2](self.basis.pull(gradients))
+        spread = namespace_of(x).maximum(x.std(axis=0), 1e-9 * self.spread)
+        return self._replace(linear=self.linear.refit(z, pulled), spread=spread)
+
+    def centred_at(self, y: Any) -> Hierarchical:
+        return self._replace(linear=self.linear.centred_at(y))
+
+    def reset(self, centre: Any, scales: Any) -> Hierarchical:
+        blank = Hierarchical(
+            self.linear.reset(centre, scales),
+            HubLayer.identity(len(scales)),
+            self.basis.unused(),
+            scales,
+            Stiffness.constant(len(scales)),
+        )
+        # A layer from an older file lacks some parts.
+        return jax.tree.map(
+            lambda old, new: None if old is None else new,
+            self,
+            blank,
+            is_leaf=lambda part: part is None,
+        )

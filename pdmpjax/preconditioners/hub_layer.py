@@ -24,10 +24,9 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
 from pdmpjax.arguments import is_traced
-from pdmpjax.arrays import namespace_of
+from pdmpjax.arrays import cond, namespace_of
 from pdmpjax.preconditioners.frame import times
 from pdmpjax.program.compiling.barrier import computed_once
 
@@ -129,8 +128,9 @@ class HubLayer(NamedTuple):
         """What the umbrella adds to the log density, and its gradient in u."""
         if self.umbrella is None:
             return 0.0, 0.0
-        share = jnp.tanh(jnp.sum(self.umbrella * u**2))
-        slope = 2 * _UMBRELLA_HEIGHT * (1 - share**2) * self.umbrella * u
+        xp = namespace_of(self, u)
+        share = xp.tanh(xp.sum(self.umbrella * u**2, axis=-1))
+        slope = 2 * _UMBRELLA_HEIGHT * (1 - share[..., None] ** 2) * self.umbrella * u
         return _UMBRELLA_HEIGHT * share, slope
 
     def _conditional(self, point: Any) -> _Conditional:
@@ -201,20 +201,22 @@ class HubLayer(NamedTuple):
 
     def linearize(self, z: Any) -> tuple[Any, Any, Callable[[Any], Any]]:
         """As for a `Preconditioner`. With no hubs it costs next to nothing."""
-        zero, one = jnp.zeros_like(z), jnp.ones_like(z)
-        plain = _Conditional(zero, one, zero, zero, zero, zero[: len(self.indices)])
-        given = lax.cond(self.is_used, lambda: self._conditional(z), lambda: plain)
+        xp = namespace_of(self, z)
+        zero, one = xp.zeros_like(z), xp.ones_like(z)
+        no_hubs = zero[..., : len(self.indices)]
+        plain = _Conditional(zero, one, zero, zero, zero, no_hubs)
+        given = cond(xp, self.is_used, lambda: self._conditional(z), plain)
 
         def lifted_log_det() -> Any:
-            return jnp.sum(jnp.log(given.scale)) + self._lift(given.hubs)[0]
+            return xp.sum(xp.log(given.scale), axis=-1) + self._lift(given.hubs)[0]
 
         def pull_back(gradient: Any) -> Any:
             def pulled() -> Any:
                 return self._pulled(given, z, gradient, self._lift(given.hubs)[1])
 
-            return lax.cond(self.is_used, pulled, lambda: gradient)
+            return cond(xp, self.is_used, pulled, gradient)
 
-        log_det = lax.cond(self.is_used, lifted_log_det, lambda: zero[0])
+        log_det = cond(xp, self.is_used, lifted_log_det, zero[..., 0])
         return given.location + given.scale * z, log_det, pull_back
 
 

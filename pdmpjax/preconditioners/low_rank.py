@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
+from pdmpjax.arrays import cond, namespace_of
 from pdmpjax.preconditioners import fisher
 from pdmpjax.preconditioners.frame import Frame, times
 
@@ -132,7 +132,8 @@ class LowRank(NamedTuple):
         return self.scale * sum(extra, 1.0) ** 0.5
 
     def thinnest_ridge(self) -> Any:
-        factors = np.concatenate([[1], *(block.factors for block in self.blocks)])
+        xp = namespace_of(self)
+        factors = xp.concatenate([xp.ones(1), *(b.factors for b in self.blocks)])
         return factors.min() / factors.max()
 
     def describe(self, labels: Sequence[str]) -> str:
@@ -152,9 +153,31 @@ class LowRank(NamedTuple):
         block, scale = _alternated(draws, slopes, plain.scale)
         return _padded(Frame(centre, self.scale * scale), block)
 
+    def refit(self, x: Any, gradients: Any) -> LowRank:
+        centre = x.mean(axis=0)
+        y = (x - centre) / self.scale
+        g = (gradients - gradients.mean(axis=0)) * self.scale
+        scale = self.scale * _correction(self._stretched, y, g)
+        y, g = (x - centre) / scale, g / self.scale * scale
+
+        def measured(block: Block) -> Block:
+            factors = _factors(y, g, block.directions)
+            is_used = block.factors != 1
+            return block._replace(factors=namespace_of(x).where(is_used, factors, 1))
+
+        return LowRank(centre, scale, tuple(map(measured, self.blocks)))
+
+    def centred_at(self, y: Any) -> LowRank:
+        return self._replace(centre=self.forward(y))
+
+    def reset(self, centre: Any, scales: Any) -> LowRank:
+        return LowRank.around(Frame(centre, scales))
+
 
 def _if_used(block: Block, y: Any) -> Any:
-    return lax.cond(block.factors[0] != 1, block.apply, lambda y: y, y)
+    return cond(
+        namespace_of(block, y), block.factors[0] != 1, lambda: block.apply(y), y
+    )
 
 
 def _padded(diagonal: Frame, found: Block) -> LowRank:
@@ -174,12 +197,23 @@ def _alternated(draws: Any, slopes: Any, scale: Any) -> tuple[Block, Any]:
         block = _directions(y, g)
         if sweep == _SWEEPS - 1 or not len(block.factors):
             break
-        # At the best diagonal these two agree in every coordinate.
-        wide = np.mean(y * block.apply(y, -2), axis=0)
-        steep = np.mean(g * block.apply(g, 2), axis=0)
-        ratio = np.maximum(wide, 1e-2) / np.maximum(steep, 1e-2)
-        scale = scale * np.clip(ratio, 1 / 16, 16) ** 0.25
+        scale = scale * _correction(block.apply, y, g)
     return block, scale
+
+
+def _correction(stretched: Callable[[Any, int], Any], y: Any, g: Any) -> Any:
+    """The factors that take the diagonal towards the best one for these directions."""
+    xp = namespace_of(y)
+    # At the best diagonal these two agree in every coordinate.
+    wide = xp.mean(y * stretched(y, -2), axis=0)
+    steep = xp.mean(g * stretched(g, 2), axis=0)
+    return xp.clip(xp.maximum(wide, 1e-2) / xp.maximum(steep, 1e-2), 1 / 16, 16) ** 0.25
+
+
+def _factors(y: Any, g: Any, axes: Any) -> Any:
+    """The scale along each axis, from draws and their gradients."""
+    spreads, slopes = ((a @ axes.T).var(axis=0) for a in (y, g))
+    return ((spreads + _TINY) / (slopes + _TINY)) ** 0.25
 
 
 def _directions(y: Any, g: Any) -> Block:
@@ -194,9 +228,7 @@ def _directions(y: Any, g: Any) -> Block:
     both = (np.cov(a[:seen].T, bias=True) + prior / seen for a in (y, g))
     axes = np.linalg.eigh(fisher.covariance(*both))[1].T
     # The fit favours directions that its own draws make look extreme. Others tell.
-    spreads, slopes = (np.var(a[seen:] @ axes.T, axis=0) for a in (y, g))
-    factors = ((spreads + _TINY) / (slopes + _TINY)) ** 0.25
-    return _most_extreme(axes @ basis, factors)
+    return _most_extreme(axes @ basis, _factors(y[seen:], g[seen:], axes))
 
 
 def _most_extreme(axes: Any, factors: Any) -> Block:

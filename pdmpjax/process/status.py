@@ -19,6 +19,7 @@ class Status(IntEnum):
     STUCK = 5
     DISCONTINUOUS = 6
     NOT_MIXED = 7
+    BAD_START = 8
 
     @property
     def explanation(self) -> str:
@@ -67,6 +68,11 @@ _EXPLANATIONS = {
         "The chains are far from agreeing. The density may be improper or have several "
         "modes, or warm-up was too short for it. Check that it is a log density with "
         "proper priors, start nearer its mode, or look at it with pdmp.sample."
+    ),
+    Status.BAD_START: (
+        "The log density or its gradient is not finite at init. Start strictly inside "
+        "the support, where the density is smooth, and look for an overflow, a log or "
+        "root of zero, or infinite data."
     ),
     Status.DISCONTINUOUS: (
         "The log density has a jump, a pole where it is unbounded, or a gradient that "

@@ -17,6 +17,8 @@ _ADDRESS = re.compile(r" at 0x[0-9a-f]+| at [^ ]+\.py:\d+")
 
 def described(value: Any) -> str:
     """Like `repr`, but whole for arrays and free of addresses."""
+    if isinstance(value, jax.core.Tracer):
+        return "traced"
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         array = np.asarray(value)
         if array.ndim == 0:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import os
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -12,32 +12,106 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdmpjax.arguments import Layout, as_count
+from pdmpjax.arguments import Layout, as_count, is_traced
 from pdmpjax.diagnostics import reporting
-from pdmpjax.diagnostics.mixing import warn_of_poor_mixing
-from pdmpjax.driver.memory import require_room
+from pdmpjax.driver.fit import Fit
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.runner import Runner
 from pdmpjax.engines.base import Tuning
+from pdmpjax.engines.plan import Plan
 from pdmpjax.errors import SamplingError
+from pdmpjax.planning.warm_start import WarmStart
 from pdmpjax.process import Stats
-from pdmpjax.results import arviz_export, storage
+from pdmpjax.results import arviz_export, conversion, storage
+from pdmpjax.results.batches import Origin, is_same, selected
+from pdmpjax.results.drawing import judged, require_draws_fit, with_problems
 from pdmpjax.results.pickling import Reopen, sealed
 from pdmpjax.results.summary import Summary
 from pdmpjax.results.tuning import ExplainedTuning, explanation
 
 
+@jax.tree_util.register_pytree_node_class
 class Result:
-    """Draws, and what is known about them. No method changes a result."""
+    """Draws, and what is known about them. No method changes a result.
+
+    It is a pytree. Under `vmap` it holds a batch of fits, whose axes come first, and
+    `results[i]` is one of them.
+    """
 
     def __init__(
         self, record: Record, runner: Runner | None = None, reopen: Reopen | None = None
     ) -> None:
         self._record, self._runner, self._reopen = record, runner, reopen
 
+    @staticmethod
+    def of(fit: Fit) -> Result:
+        result = Result.__new__(Result)
+        result._fit, result._runner, result._reopen = fit, None, None
+        return result
+
+    @cached_property
+    def _fit(self) -> Fit:
+        return conversion.as_fit(self._record)
+
+    @cached_property
+    def _record(self) -> Record:
+        if is_traced(self._fit):
+            raise TypeError(
+                "Under jit or vmap a result has only its arrays, such as draws, stats "
+                "and ok. Return the result, and do the rest outside."
+            )
+        if self._batch:
+            raise TypeError(
+                f"This is a batch of fits, of shape {self._batch}. Take one of them "
+                "first, as in results[0]."
+            )
+        return conversion.as_record(self._fit)
+
+    @property
+    def _batch(self) -> tuple[int, ...]:
+        return () if "_record" in vars(self) else self._fit.status.shape[:-1]
+
+    @property
+    def _is_plain(self) -> bool:
+        """Whether it is one fit whose numbers are known."""
+        return "_record" in vars(self) or not (self._batch or is_traced(self._fit))
+
+    def tree_flatten(self) -> tuple[tuple[Fit], Origin]:
+        return (self._fit,), Origin(self)
+
+    @staticmethod
+    def tree_unflatten(origin: Origin, children: tuple[Fit]) -> Result:
+        # Unchanged, it keeps the running chains that `extend` needs.
+        old = origin.result()
+        if old is not None and is_same(old._fit, children[0]):
+            return old
+        return Result.of(children[0])
+
     def __reduce__(self) -> tuple[Any, ...]:
+        if not self._is_plain:
+            return Result.of, (jax.device_get(self._fit),)
         # Compiled chains cannot be pickled. They are compiled again when needed.
         return Result, (self._record, None, sealed(self._reopen))
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __len__(self) -> int:
+        return self._required_batch()[0]
+
+    def __getitem__(self, index: Any) -> Result:
+        """One fit of a batch, or some of them."""
+        return Result.of(selected(self._fit, self._required_batch(), index))
+
+    def __iter__(self) -> Iterator[Result]:
+        return (self[i] for i in range(len(self)))
+
+    def _required_batch(self) -> tuple[int, ...]:
+        if not self._batch:
+            raise TypeError(
+                "This is one fit, not a batch from vmap. Its draws are in `draws`."
+            )
+        return self._batch
 
     def _running(self) -> Runner | None:
         if self._runner is None and self._reopen is not None:
@@ -46,42 +120,72 @@ class Result:
 
     @cached_property
     def draws(self) -> Any:
-        """A pytree like `init` of NumPy arrays, each `(chains, draws, ...)`."""
+        """A pytree like `init` of arrays, each `(chains, draws, ...)`."""
+        if not self._is_plain:
+            fit = self._fit
+            has_own = fit.reported is not None
+            return (
+                fit.reported if has_own else fit.facts.layout.unflatten(fit.positions)
+            )
         record = self._record
         if record.reported is not None:
             return jax.tree.map(_read_only, record.reported)
         return record.layout.unflatten(_read_only(record.collection.draws))
 
     @property
+    def ok(self) -> Any:
+        """Whether there are no `problems`. A batch has one bool for each fit."""
+        return not self.problems if self._is_plain else self._fit.findings.ok
+
+    @property
+    def problems(self) -> list[Any]:
+        """Its warnings and errors, in words. A batch has a list for each fit."""
+        if self._batch and not is_traced(self._fit):
+            return [each.problems for each in self]
+        return conversion.problems_of(self._record)
+
+    @property
     def stats(self) -> Stats:
         """Counts after warm-up, one entry per chain."""
-        run, traits = self._record.collection, self._record.traits
-        counts = jax.tree.map(_read_only, run.counts)
-        status = np.asarray(traits.get("status", 0 * run.num_draws))
+        traits = self._traits
+        if self._is_plain:
+            run = self._record.collection
+            counts = jax.tree.map(_read_only, run.counts)
+            status = np.asarray(traits.get("status", 0 * run.num_draws))
+        else:
+            counts, status = self._fit.counts, self._fit.status
         return Stats.of(
             counts, status, traits["certified"], traits["epochs_per_iteration"]
         )
 
     @property
+    def _traits(self) -> dict[str, Any]:
+        return self._record.traits if self._is_plain else self._fit.facts.traits
+
+    @property
     def engine(self) -> str:
         """The engine that drew: "thinning" or "adjusted"."""
-        return self._record.traits["engine"]
+        return self._traits["engine"]
 
     @property
     def observed(self) -> Any:
         """The results of `observers`, each with the chain as its first axis."""
-        return self._record.observed
+        return (self._record if self._is_plain else self._fit).observed
 
     @property
     def tuning(self) -> Tuning:
         """What warm-up chose: `frame`, `settings` and `spacing`. Printing says why."""
+        if not self._is_plain:
+            return self._fit.tuning
         tuning = ExplainedTuning(*jax.tree.map(_read_only, self._record.tuning))
         tuning.explanation = explanation(self._record)
         return tuning
 
     @property
-    def time(self) -> np.ndarray:
+    def time(self) -> Any:
         """How long each chain has run since warm-up, in process time."""
+        if not self._is_plain:
+            return self._fit.counts["time"]
         return _read_only(self._record.collection.counts["time"])
 
     def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
@@ -94,27 +198,32 @@ class Result:
         n, run = as_count("n", n), self._record.collection
         if (runner := self._running()) is None:
             raise ValueError(
-                "This result has no running chains: a file holds no code, and a failed "
-                "chain cannot go on. For a file, give the model again: "
-                "pdmp.load(path, target). A pickle holds the code only if that can be "
+                "This result has no running chains: a file or a fit from jit holds no "
+                "code, and a failed chain cannot go on. Save it, and give the model "
+                "again: pdmp.load(path, target)."
+                " A pickle holds the code only if that can be "
                 "pickled, which for a lambda or a closure needs cloudpickle."
             )
         if n + run.num_draws.max() >= 2**31:
             raise ValueError(f"A chain can have at most 2**31 - 1 draws, not {n} more.")
         chains, held, size = run.positions.shape
         require_draws_fit(chains, (held + n) * run.keeps, size, run.positions.dtype)
-        longer = runner.extended(self._record, n)
-        return reported(runner, drawn(runner, longer), self._reopen)
+        with reporting.collected():
+            longer = drawn(runner, runner.extended(self._record, n))
+            return Result(judged(runner, longer), runner, self._reopen)
 
     def pooled(self) -> Any:
         """The draws with the chains merged: each leaf is `(chains * draws, ...)`.
 
         This is the form that `numpyro.infer.Predictive` takes.
         """
-        return jax.tree.map(
-            lambda x: _read_only(x.reshape(x.shape[0] * x.shape[1], *x.shape[2:])),
-            self.draws,
-        )
+
+        def merged(x: Any) -> Any:
+            chains, count, *shape = x.shape[len(self._batch) :]
+            x = x.reshape(*self._batch, chains * count, *shape)
+            return _read_only(x) if self._is_plain else x
+
+        return jax.tree.map(merged, self.draws)
 
     def to_arviz(
         self,
@@ -165,24 +274,21 @@ class Result:
         return flat, Layout(tree, tuple(x.shape[2:] for x in leaves))
 
     def __repr__(self) -> str:
-        chains, draws, size = self._record.collection.draws.shape
-        proof = "certified" if self.stats.certified else "not certified"
-        return f"Result({chains} chains, {draws} draws, {size} coordinates, {proof})"
+        if "_record" in vars(self):
+            shape = self._record.collection.draws.shape
+        elif len(shape := getattr(self._fit.positions, "shape", ())) < 3:
+            return "Result(...)"  # JAX puts other things than arrays in a pytree.
+        *batch, chains, draws, size = shape
+        fits = f"{' × '.join(map(str, batch))} fits of " if batch else ""
+        proof = "certified" if self._traits["certified"] else "not certified"
+        sizes = f"{chains} chains, {draws} draws, {size} coordinates"
+        return f"Result({fits}{sizes}, {proof})"
 
 
 def _read_only(array: Any) -> np.ndarray:
     view = np.asarray(array).view()
     view.flags.writeable = False
     return view
-
-
-def require_draws_fit(chains: int, draws: int, size: int, dtype: Any) -> None:
-    """Refuse draws that could not fit in memory."""
-    require_room(
-        chains * draws * size * np.dtype(dtype).itemsize,
-        f"{chains:,} chains × {draws:,} draws × {size:,} coordinates",
-        "Ask for fewer draws or chains, or pass keep_draws=False and use observers.",
-    )
 
 
 def drawn(runner: Runner, record: Record, *options: Any) -> Record:
@@ -193,20 +299,26 @@ def drawn(runner: Runner, record: Record, *options: Any) -> Record:
         if (failed := error.result) is not None:
             status = failed.collection.state.status.tolist()
             traits = {**failed.traits, "status": status}
-            error.result = Result(replace(failed, traits=traits))
+            failed = with_problems(replace(failed, traits=traits), [str(error)])
+            error.result = Result(failed)
         raise
 
 
-def reported(runner: Runner, record: Record, reopen: Reopen | None = None) -> Result:
-    """The result, after a warning for each doubt about it."""
-    result, run = Result(record, runner, reopen), record.collection
-    reporting.warn_of_violations(result.stats)
-    if run.num_draws.any():
-        for doubt in runner.chains.engine.warnings(
-            record.tuning, run.counts, run.draws
-        ):
-            reporting.warn(doubt)
-    if record.finished:
-        target = runner.chains.engine.model.target
-        warn_of_poor_mixing(target.comparable(run.draws, record.layout), record.layout)
-    return result
+def as_warm_start(result: Any) -> WarmStart | None:
+    """What a new call takes over from a result, if one is given."""
+    if result is None:
+        return None
+    if not isinstance(result, Result):
+        raise TypeError(
+            f"warm_start must be a result of pdmp.sample, not {result!r:.60}. For a "
+            "file, pass pdmp.load(path)."
+        )
+    if result._batch:
+        raise TypeError(
+            f"warm_start is a batch of fits, of shape {result._batch}. Give one of "
+            "them, as in results[0], or map over them with jax.vmap."
+        )
+    run: Any = result._record if result._is_plain else result._fit
+    layout = run.layout if result._is_plain else run.facts.layout
+    plan = Plan.from_traits(result._traits, run.tuning.frame)
+    return WarmStart(plan, run.tuning, layout, run.start)

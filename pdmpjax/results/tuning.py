@@ -2,10 +2,19 @@
 
 from typing import Any
 
+from pdmpjax.diagnostics.findings import Warmth
 from pdmpjax.driver.record import Record
 from pdmpjax.engines.base import Tuning
 
 _STEERING = "Precision: float32 to steer, and float64 for the Metropolis test."
+
+_WARM_STARTS = {
+    Warmth.NONE: [],
+    Warmth.KEPT: ["Warm start: the earlier tuning still fits."],
+    Warmth.STALE: [
+        "Warm start: the earlier tuning did not fit, so warm-up ran in full."
+    ],
+}
 
 
 class ExplainedTuning(Tuning):
@@ -27,6 +36,7 @@ def explanation(record: Record) -> str:
     numbers = (f"{name} = {float(value):.3g}" for name, value in settings.items())
     lines = (
         f"Engine: {traits['engine']}{because}.",
+        *_WARM_STARTS[traits.get("warmth", Warmth.NONE)],
         *_rows(traits),
         f"Preconditioner: {kind}.",
         f"Settings: {', '.join(numbers) or 'none were left open'}.",

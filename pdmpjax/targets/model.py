@@ -1,6 +1,5 @@
 """A target, traced for one shape of position."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -30,6 +29,7 @@ class Model:
 
     Attributes:
         potential: the program to sample. It owns its data.
+        recorded: the one trace of the user's function, as JAX made it.
         written: the same function with nothing rewritten, folded or trimmed.
         unfolded: the potential with its sums over data still whole.
         rewrites: those to apply to derivatives of `potential`, or None for none.
@@ -40,6 +40,7 @@ class Model:
     start: Array
     potential: Program
     domain: Domain | None
+    recorded: Callable[[Array], Array]
     written: Program
     unfolded: Program
     rewrites: Rewrites | None
@@ -48,10 +49,6 @@ class Model:
     def as_written(self) -> "Model":
         """The same model, to be sampled exactly as the user wrote it."""
         return replace(self, potential=self.written, rewrites=None)
-
-    def user_potential(self, x: Array) -> Array:
-        """A call to the user's own function, which reads the user's own arrays."""
-        return _flat_potential(self.target, self.layout, x)
 
     @cached_property
     def may_jump(self) -> bool:
@@ -69,8 +66,7 @@ class Model:
     @cached_property
     def cost(self) -> int:
         """About how many numbers one evaluation computes."""
-        nodes = self.potential.graph.walk()
-        return sum(math.prod(node.shape) for node in nodes if node.aval is not None)
+        return self.potential.size
 
 
 def _flat_potential(target: BaseTarget, layout: Layout, x: Array) -> Array:
@@ -100,7 +96,8 @@ def as_model(target: Any, init: Any, is_position: bool = False) -> Model:
     for improve in (with_sums_folded, with_repeats_counted):
         potential = owned(_improved(improve, potential, start))
     domain = owned(target.domain(layout, start.dtype))
-    model = Model(target, layout, start, potential, domain, written, unfolded, REWRITES)
+    programs = traced.as_function(owned), written, unfolded
+    model = Model(target, layout, start, potential, domain, *programs, REWRITES)
     if not is_traced(start, model.domain):
         _require_inside(model)
     return model
@@ -175,7 +172,7 @@ def require_finite_start(model: Model, value: Any, gradient: Any) -> None:
         what = f"gradient with respect to {model.layout.labels()[bad[0]]} is not finite"
     else:
         what = f"log density is {-float(value)}"
-    if _reads_nan(model.potential):
+    if reads_nan(model):
         raise ValueError(
             f"The {what} at init, and the data that it reads hold NaN. Drop or fill in "
             "the missing values: masking them with jnp.where does not protect the "
@@ -187,6 +184,9 @@ def require_finite_start(model: Model, value: Any, gradient: Any) -> None:
     )
 
 
-def _reads_nan(program: Program) -> bool:
-    reals = [c for c in program.consts if jnp.issubdtype(c.dtype, jnp.floating)]
-    return any(np.isnan(np.asarray(const)).any() for const in reals)
+def reads_nan(model: Model) -> Any:
+    """Whether the data hold NaN."""
+    consts = model.written.consts
+    xp = jnp if is_traced(consts) else np
+    reals = [c for c in consts if jnp.issubdtype(c.dtype, jnp.floating)]
+    return xp.asarray([xp.isnan(xp.asarray(c)).any() for c in reals]).any()

@@ -13,7 +13,9 @@ from jax import Array
 from pdmpjax.arguments import flatten_like
 from pdmpjax.preconditioners import Affine
 from pdmpjax.program import REWRITES, Program, Rewrites, trace
+from pdmpjax.program.compiling.barrier import with_gathers_stored
 from pdmpjax.program.graphs.program import traced_with_gradient
+from pdmpjax.program.rewrites.cpu import CPU_REWRITES
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.model import Model
 
@@ -41,6 +43,14 @@ def differentiated(model: Model) -> Program:
             model.potential, model.start, model.rewrites
         )
     return _differentiated[model]
+
+
+def for_a_loop(
+    model: Model, platform: str, function: Callable[[Array], Any], x: Any
+) -> Any:
+    """The same function of the model. What depends on data alone is computed now."""
+    rewrites = CPU_REWRITES if platform == "cpu" and model.rewrites else None
+    return with_gathers_stored(trace(function, x, rewrites=rewrites).folded())
 
 
 def gaps_in_frame(domain: Domain, frame: Affine, y: Array) -> Array:

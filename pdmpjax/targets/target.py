@@ -60,7 +60,7 @@ class BaseTarget:
         """The target for a new run: itself, unless it copied data that have changed."""
         return self
 
-    def comparable(self, draws: np.ndarray, layout: Layout) -> np.ndarray:
+    def comparable(self, draws: Any, layout: Layout) -> Any:
         """Flat draws in the form in which chains should agree, for diagnostics."""
         return draws
 

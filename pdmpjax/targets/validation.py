@@ -5,7 +5,9 @@ from functools import cached_property
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from pdmpjax.program.compiling.cache import cached
 from pdmpjax.program.compiling.fusion import compile_quickly
@@ -13,6 +15,7 @@ from pdmpjax.program.compiling.ownership import owned
 from pdmpjax.program.graphs import compat
 from pdmpjax.program.graphs.program import Traced, traced_with_gradient
 from pdmpjax.program.graphs.rounding import with_random_rounding
+from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.targets.model import Model
 
 # A difference this small is accepted unexamined: in nats for the value, and as a share
@@ -23,6 +26,8 @@ _LEAST_NEGLIGIBLE_SLOPE = 1e-4
 # A larger one must be this many times what rounding was seen to do.
 _MARGIN = 16
 _NUDGES, _ROUNDINGS = 6, 8
+# The same as `_NEGLIGIBLE`, where rounding cannot be measured.
+_ROUGHLY = 0.02
 
 
 class Validator:
@@ -165,13 +170,39 @@ class _Jitted:
         return np.append(np.asarray(value, float), np.asarray(gradient, float))
 
 
+def is_misread(
+    model: Model, evaluate: Evaluate, points: Array, with_gradient: bool
+) -> Any:
+    """The comparison inside a trace, of values and if need be of gradients.
+
+    It cannot measure what rounding does to the user's function, so it allows more.
+    """
+    if not _is_rewritten(model):
+        return False
+    ours = jnp.column_stack(evaluate(points))
+    if with_gradient:
+        both = _with_any_gradient(model).as_function(list)
+        theirs = jnp.column_stack(lax.map(both, points))
+    else:
+        ours, theirs = ours[:, :1], lax.map(model.recorded, points)[:, None]
+    sizes = jnp.nanmean(jnp.abs(theirs), axis=0)
+    rounding = 4 * _MARGIN * jnp.finfo(points.dtype).eps * sizes[0]
+    allowed = (_ROUGHLY * sizes).at[0].set(_ROUGHLY + rounding)
+    # Where JAX's own derivative is not a number, ours may do better.
+    differs = jnp.isfinite(theirs) & ~(jnp.abs(ours - theirs) <= allowed)
+    return differs.any() | ~jnp.isfinite(theirs[:, 0]).all()
+
+
 def _reference(model: Model) -> _Jitted:
+    return _Jitted(_with_any_gradient(model))
+
+
+def _with_any_gradient(model: Model) -> Traced:
     try:
-        return _Jitted(traced_with_gradient(model.user_potential, model.start))
+        return traced_with_gradient(model.recorded, model.start)
     except (ValueError, TypeError, NotImplementedError):
         # A rewrite can remove what JAX cannot differentiate. The values remain.
-        alone = Traced(lambda x: (model.user_potential(x), x * np.nan), model.start)
-        return _Jitted(alone)
+        return Traced(lambda x: (model.recorded(x), x * np.nan), model.start)
 
 
 def _is_rewritten(model: Model) -> bool:

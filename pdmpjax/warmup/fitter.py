@@ -12,9 +12,6 @@ from pdmpjax.process import Status
 from pdmpjax.warmup import adaptation, modes
 from pdmpjax.warmup.fit_draws import FitDraws
 
-# A ridge this thin for its length is lost in rounding, and its frame is singular.
-_THINNEST_RIDGE = 1e-15
-
 
 class Fitter:
     """Fits to held draws. It remembers earlier ones, and which hubs were explored."""
@@ -46,10 +43,12 @@ class Fitter:
         seen = seen.after(self._earlier) if self._earlier else seen
         x, gradients = (a.reshape(-1, a.shape[-1]) for a in (seen.x, seen.gradients))
         pooled = modes.pooling(seen.x, checker.evaluate)
-        new = adaptation.refitted(
-            self._engine, old, x, gradients, checker.gradients_anywhere, pooled
-        )
-        if not new.thinnest_ridge() > _THINNEST_RIDGE:
+        gradients = adaptation.gradients_to_fit(self._engine, old, x, gradients, pooled)
+        if isinstance(old, Hierarchical):
+            new = old.fit(x, gradients, checker.gradients_anywhere, pooled)
+        else:
+            new = old.fit(pooled(x), gradients)
+        if not new.thinnest_ridge() > adaptation.THINNEST_RIDGE:
             raise reporting.failure(Status.DIVERGED, "Warm-up")
         remembers = isinstance(new, Hierarchical) and not is_burn_in
         self._earlier = seen if remembers else None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -35,13 +35,34 @@ class Schedule(NamedTuple):
     """
 
     stages: tuple[Stage, ...]
-    least_ess: Callable[[np.ndarray], float]
+    least_ess: Callable[[Any], Any]
     most_repeats: int = 10
     longer_if_cheap: int = 1
 
-    def worst_share(self, draws: np.ndarray) -> float:
-        """The least ESS per draw."""
-        return self.least_ess(draws) / (draws.shape[0] * draws.shape[1])
+    def following(self, stage: Any, repeats: Any, settled: Any) -> tuple[Any, Any]:
+        """The stage and the count of repeats after a window."""
+        moves_on = settled | (repeats == self.most_repeats)
+        return stage + moves_on, repeats + 1 - moves_on
+
+    def as_check(self) -> "Schedule":
+        """One window, which tells whether an earlier run's tuning still fits."""
+        return Schedule((Stage(_SHORT_WINDOW, 0, False),), self.least_ess, 0, 0)
+
+    def in_trace(self) -> "Schedule":
+        """In a batch, a fit that does not settle must not hold up the others."""
+        return self._replace(most_repeats=self.most_repeats // 2)
+
+    def one_length(
+        self, engine: Engine, chains: int, dense: bool, effort: float, draws: int
+    ) -> int:
+        """The draws per chain of every window, where a trace needs them all alike.
+
+        There the compilation is shared, so warm-up is in proportion to the `draws`.
+        """
+        each = max(stage.draws_per_dimension for stage in self.stages) * dense
+        pooled = np.clip(chains * draws / 8, _SHORT_WINDOW, self.stages[-1].draws)
+        pooled = effort * max(pooled, each * engine.model.layout.size)
+        return math.ceil(max(pooled / chains, 2 * _FEWEST_DRAWS))
 
     def draws_per_chain(
         self, number: int, engine: Engine, chains: int, dense: bool, effort: float
@@ -61,6 +82,8 @@ _SMALL, _HUGE, _CHEAP = 32, 10_000, 2000
 _CHEAP_FACTOR = 3
 # A chain needs so many draws to show how fast it mixes.
 _FEWEST_DRAWS = 20
+# So many in all show a scale or a rate of acceptance to within about a tenth.
+_SHORT_WINDOW = 160
 
 _SCHEDULES = {
     "thinning": Schedule(
@@ -95,6 +118,11 @@ def max_iterations_per_draw(size: int, patience: int) -> float:
     return min(4000 + 200 * size, patience / 20)
 
 
-def trial_iterations_per_draw(size: int, window: int) -> float:
+def burn_in(length: int) -> int:
+    """The draws of the first window in which chains forget their starts."""
+    return length // 4
+
+
+def trial_iterations_per_draw(size: int, window: Any) -> Any:
     """What a draw may cost in an early window, whose tuning may be hopeless."""
     return (200 + 20 * size) * 4**window

@@ -5,6 +5,7 @@ points on the way, the one whose Gaussian fits best is taken, unless a mean-fiel
 is better still.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -55,6 +56,9 @@ class Modes(NamedTuple):
     def frame(self, i: Any) -> Frame:
         return Frame(self.frames.centre[i], self.frames.scale[i])
 
+    def in_turn(self, chain: Any) -> Frame:
+        return self.frame(chain % namespace_of(self).maximum(self.number, 1))
+
 
 class _Basin(NamedTuple):
     """The best Gaussian on a way down, and whether that led to no new place."""
@@ -73,7 +77,8 @@ def search(
     error: float = 0,
 ) -> list[Frame]:
     """The Gaussians of `find_modes` on the host, which refuses an improper density."""
-    modes = find_modes(model, evaluate, start, dense, rng, error)
+    barred = with_barrier(evaluate, model.domain)
+    modes = find_modes(model, barred, start, dense, rng, error)
     if not modes.number:
         raise reporting.failure(Status.DIVERGED, "The search for a start")
     if (flat := flat_coordinate(modes.frame(0))) >= 0:
@@ -89,19 +94,20 @@ def find_modes(
     dense: bool,
     rng: Generator,
     error: float = 0,
+    redirected: Callable[[Any], Any] = lambda steps: steps,
 ) -> Modes:
     """A Gaussian for each mode of some weight found around `start`, best first.
 
     There is none if the way down has no end. `error` is how far `evaluate` may be off
-    in a difference of the potential.
+    in a difference of the potential. The steps to the restarts can be `redirected`.
     """
-    xp, evaluate = namespace_of(start), with_barrier(evaluate, model.domain)
-    climber = _Climber(model, evaluate, dense, rng)
+    xp, climber = namespace_of(start), _Climber(model, evaluate, dense, rng)
 
     def attempt(carry: tuple) -> tuple:
         """The first two go from `start`, the second with every step checked."""
         i, modes, steps = carry
-        steps = cond(xp, i == 2, lambda: restart_steps(rng, len(start)), steps)
+        drawn = lambda: redirected(_restart_steps(rng, len(start)))  # noqa: E731
+        steps = cond(xp, i == 2, drawn, steps)
         x = cond(xp, i >= 2, lambda: usable(evaluate, start, steps[i - 2]), start)
         basin = climber.basin(x, modes, i == 1, in_pass(rng, i))
         is_open = cond(
@@ -135,7 +141,7 @@ def find_modes(
     return Modes(frames, fits[order], (number > 0) * (1 + others))
 
 
-def restart_steps(rng: Generator, size: int) -> Any:
+def _restart_steps(rng: Generator, size: int) -> Any:
     """Steps in opposite pairs, which find both of two modes beside a start."""
     steps = rng.uniform(-2, 2, (_RESTARTS // 2, size))
     return namespace_of(steps).stack([steps, -steps], axis=1).reshape(-1, size)

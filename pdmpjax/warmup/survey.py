@@ -8,12 +8,13 @@ import numpy as np
 from pdmpjax.diagnostics.checks import Checker
 from pdmpjax.diagnostics.rounding import potential_noise
 from pdmpjax.driver.streams import Stream
-from pdmpjax.preconditioners import Frame
+from pdmpjax.preconditioners import Frame, Preconditioner
 from pdmpjax.preconditioners.curvature import sparse_hessian
 from pdmpjax.targets import Model
 from pdmpjax.targets.evaluator import Evaluate, Evaluator
 from pdmpjax.targets.model import require_finite_start
 from pdmpjax.warmup import gaussian_fit
+from pdmpjax.warmup.relocation import Relocated, relocated
 from pdmpjax.warmup.search import search
 from pdmpjax.warmup.starts import dispersed, finite_start, require_room_beside, within
 
@@ -73,6 +74,11 @@ class Survey:
             self._searches[dense] = Found(frames[0], starts)
         return self._searches[dense]
 
+    def relocated(self, old: Preconditioner) -> Relocated:
+        """The search in an earlier run's coordinates."""
+        rng = self.rng(Stream.SEARCH)
+        return relocated(self.model, self.evaluate, old, self.start, self._chains, rng)
+
     def misfit(self, dense: bool) -> float:
         """How far the density is from the search's Gaussian."""
         frame = self.found(dense).frame
@@ -81,7 +87,7 @@ class Survey:
     def noise(self, dense: bool) -> float:
         """The potential's rounding error, where the search has ended."""
         dtype = self.model.start.dtype
-        if dtype == np.float64:
+        if dtype == np.float64:  # The search can then run while the chains compile.
             return 0.0
         return potential_noise(self.evaluate, self.found(dense).frame, dtype)
 

@@ -1,186 +1,197 @@
-"""Warm-up inside `jit`: the same adaptation as on the host, with no repeated window."""
+"""Warm-up inside a trace: the host's schedule and fits, as one loop over windows.
 
-from dataclasses import dataclass, field, replace
-from typing import Any
+The loop's last pass makes the draws themselves, so the chains are compiled only once.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from pdmpjax.arguments import Layout
-from pdmpjax.diagnostics import reporting
-from pdmpjax.engines.base import Engine, Tuning
-from pdmpjax.engines.chain import Chain
-from pdmpjax.engines.runs import ENDLESS, PATIENCE, Pace, begin
-from pdmpjax.preconditioners import Frame
+from pdmpjax.arguments import with_floats_as
+from pdmpjax.arrays import choose, cond
+from pdmpjax.diagnostics.findings import Warmth
+from pdmpjax.driver.traced_chains import Stretch, TracedChains
+from pdmpjax.engines.base import Tuning
 from pdmpjax.process import Status
-from pdmpjax.program.compiling.compiled import run_compiled
-from pdmpjax.program.compiling.fusion import on_cpu
-from pdmpjax.targets import Model
-from pdmpjax.targets.mode import find_mode
-from pdmpjax.targets.potential import differentiated
-from pdmpjax.warmup import adaptation
+from pdmpjax.targets.evaluator import Evaluate
+from pdmpjax.warmup import adaptation, schedule
+from pdmpjax.warmup.randomness import TracedGenerator
 
-# A scan needs windows of one length.
-_WINDOW_DRAWS = 100
-COLD_WINDOWS = 5
-# Carried chains forget the last parameters over this many draws.
-_SETTLING_DRAWS = 10
-# No host can stop a hopeless run, so the spacing keeps within these factors.
-_SPACINGS = 0.1, 50
+# The widths of so many first windows are those that later ones are held against.
+_EARLY_WINDOWS = 3
+# The draws may take this many times the iterations that the last window foretold.
+_LEEWAY = 10
+# A fit's search, warm-up and checks cost about so many operations per draw. Draws that
+# cost less are spread out, by up to the factor that leaves them nearly independent.
+_OVERHEAD, _MOST_SPREAD = 4e4, 2
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class WarmChains:
-    """Chains as one call of `expectation` leaves them. A pytree, to pass as `init`."""
+class Progress(NamedTuple):
+    """A fit between two windows. The one past the last stage makes the draws.
 
-    flat_positions: Array
+    Attributes:
+        x: where each chain has got to.
+        status: that of the fit as a whole. Nothing more runs once it is set.
+        warmth: a `Warmth`. While it is `KEPT`, a window only checks the tuning.
+        rates: the last window's iterations and gradients per unit of process time.
+    """
+
     tuning: Tuning
-    stats: Any
-    layout: Layout = field(metadata={"static": True})
-    engine: str = field(metadata={"static": True})
+    x: Array
+    status: Any
+    warmth: Any
+    stage: Any = 0
+    repeats: Any = 0
+    windows: Any = 0
+    settled: Any = True
+    early_widths: Any = None
+    rates: Any = None
+
+
+@dataclass(frozen=True)
+class TracedWarmUp:
+    """Windows of `length` draws per chain, and then `num_draws`.
+
+    Attributes:
+        refits: whether the preconditioner may change.
+        spacing: the one that the user asked for, if any.
+    """
+
+    chains: TracedChains
+    evaluate: Evaluate
+    course: schedule.Schedule
+    length: int
+    refits: bool
+    num_draws: int
+    spacing: Any
+
+    def run(self, first: Progress, rng: TracedGenerator) -> tuple[Progress, Stretch]:
+        """The progress at the end, and the last stretch that the chains ran."""
+        last, dtype = len(self.course.stages), first.x.dtype
+        first = first._replace(
+            stage=jnp.where(first.warmth == Warmth.KEPT, last - 1, 0),
+            early_widths=jnp.zeros_like(first.x[0]),
+            rates=jnp.zeros(2, dtype),
+        )
+        first = jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), first)
+
+        def one_pass(carry: tuple) -> tuple:
+            now, is_warm = carry[0], carry[0].stage == last
+            seeds = rng.in_pass(now.windows).words(len(now.x), 4)
+            limits = choose(jnp, is_warm, self._for_draws(now), self._for_window(now))
+            stretch = self.chains.run(now.tuning, seeds, now.x, *limits)
+            now = now._replace(
+                x=now.tuning.frame.forward(stretch.state.position),
+                status=stretch.state.status.max(),
+                windows=now.windows + 1,
+            )
+            learn = lambda: _like(first, self._after_window(now, stretch))  # noqa: E731
+            done = _like(first, now._replace(stage=last + 1))
+            return cond(jnp, ~is_warm & (now.status == 0), learn, done), stretch
+
+        def goes_on(carry: tuple) -> Array:
+            return (carry[0].stage < last + bool(self.num_draws)) & (
+                carry[0].status == 0
+            )
+
+        return lax.while_loop(
+            goes_on, one_pass, (first, self.chains.blank(len(first.x)))
+        )
 
     @property
-    def position(self) -> Any:
-        """A pytree like `init`, with the chain as the first axis."""
-        return self.layout.unflatten(self.flat_positions)
+    def _most_iterations(self) -> float:
+        size = self.chains.engine.model.layout.size
+        return schedule.max_iterations_per_draw(size, self.chains.traits.patience)
 
+    def _burn_in(self, windows: Array) -> Array:
+        return jnp.where(windows == 0, schedule.burn_in(self.length), 0)
 
-def cold_chains(engine: Engine, key: Array, count: int, dense: bool) -> WarmChains:
-    """Chains near the mode, with scales from the gradient's response to small steps."""
-    model = engine.model
-    size, dtype = model.layout.size, model.start.dtype
-    gradient = _gradients(engine)
-    probe_key, start_key = jax.random.split(key)
+    def _for_window(self, now: Progress) -> tuple[Array, Array]:
+        """The draws and the iterations of each chain."""
+        count = self.length + self._burn_in(now.windows)
+        trials = (now.windows + (now.warmth == Warmth.KEPT)).astype(now.x.dtype)
+        each = schedule.trial_iterations_per_draw(now.x.shape[1], trials)
+        return count, count * jnp.minimum(each, 2 * self._most_iterations)
 
-    def equilibrated(x: Array) -> Array:
-        def step(scales: Array, signs: Array) -> tuple[Array, None]:
-            change = gradient(x + scales * signs / 4) - gradient(x - scales * signs / 4)
-            curvature = jnp.sqrt(jnp.mean((2 * change * scales) ** 2, axis=0))
-            factor = jnp.clip(curvature, 1e-1, 1e4) ** -0.5
-            return scales * jnp.where(jnp.isfinite(curvature), factor, 0.25), None
+    def _for_draws(self, now: Progress) -> tuple[int, Array]:
+        least = schedule.trial_iterations_per_draw(now.x.shape[1], 0)
+        each = least + _LEEWAY * now.rates[0] * now.tuning.spacing
+        return self.num_draws, each * self.num_draws
 
-        signs = jax.random.rademacher(probe_key, (16, 4, size), dtype)
-        return lax.scan(step, jnp.full(size, 1e-2, dtype), signs)[0]
+    def _after_window(self, now: Progress, stretch: Stretch) -> Progress:
+        counts, burn_in = stretch.counts, self._burn_in(now.windows - 1)
+        is_check = now.warmth == Warmth.KEPT
+        short = adaptation.shortened(now.tuning, counts, self.length), jnp.bool(False)
+        learnt = self._learnt(now, stretch, burn_in, is_check)
+        is_whole = stretch.num_draws.min() >= self.length + burn_in
+        tuning, settled = choose(jnp, is_whole, learnt, short)
+        rates = [
+            adaptation.per_unit_time(counts, n) for n in ("iterations", "gradients")
+        ]
 
-    def evidence(x: Array, scales: Array) -> Array:
-        fit = jnp.sum(jnp.log(scales)) - model.potential(x)
-        return jnp.where(jnp.isfinite(fit), fit, -jnp.inf)
+        stage, repeats = self.course.following(now.stage, now.repeats, settled)
+        kept, still_fits = adaptation.rechecked(now.tuning, tuning, settled)
+        is_stale = is_check & ~still_fits
+        stage, repeats = choose(jnp, is_stale, (0, 0), (stage, repeats))
+        is_warm = stage == len(self.course.stages)
+        least = jnp.where(is_check, kept.spacing, 0)
+        final = self._final_spacing(tuning, least, settled, rates[1])
+        tuning = tuning._replace(spacing=jnp.where(is_warm, final, tuning.spacing))
 
-    # A hierarchical model's mode lies in a funnel's neck, where the start fits better.
-    points = jnp.stack(
-        [model.start, find_mode(_with_known_gradient(model), model.start)]
-    )
-    scales = lax.map(equilibrated, points)
-    best = jnp.argmax(jax.vmap(evidence)(points, scales))
-    x, scales = points[best], scales[best]
-    starts = x + scales * jax.random.normal(start_key, (count, size), dtype) / 4
-    starts = jnp.where(
-        jnp.isfinite(jax.vmap(model.potential)(starts))[:, None], starts, x
-    )
-    tuning = engine.initial_tuning(Frame(x, jnp.diag(scales) if dense else scales))
-    return WarmChains(starts, _typed(tuning, dtype), None, model.layout, engine.name)
-
-
-def run_chains(
-    engine: Engine, key: Array, chains: WarmChains, draws: int, windows: int
-) -> tuple[Array, WarmChains, Any]:
-    """Draws after so many windows of warm-up, chains tuned on them, and the counts."""
-    count, size = chains.flat_positions.shape
-    rows = max(_WINDOW_DRAWS, draws + _SETTLING_DRAWS)
-    usual = engine.initial_tuning(chains.tuning.frame).spacing
-
-    def window(carry: tuple, step: tuple[Array, Array, Array]) -> tuple[tuple, None]:
-        (x, tuning, failed), (key, length, is_first) = carry, step
-        frame = tuning.frame
-
-        def one(key: Array, y: Array, failed: Array) -> tuple[Array, Any, Any]:
-            loop = engine.loop(tuning)
-            reporting.warn_of_unproven_bound(loop.unproven)
-            first, second = jax.random.split(key)
-            particle = loop.start(first, y)._replace(status=failed)
-            run = begin(second, particle, tuning.spacing, length)
-            pace = Pace(tuning.spacing, ENDLESS, PATIENCE)
-            run, tally, _ = loop.advance(run, pace, rows + loop.draws_per_block)
-            found = engine.in_target(frame, tally.draws[:rows])
-            stats = Chain(loop, tuning, engine).stats(
-                run.particle.status, tally, found[:_WINDOW_DRAWS:8]
-            )
-            return found, stats, tally.counts
-
-        each = jax.random.split(key, count), frame.inverse(x), failed
-        if on_cpu():
-            found, stats, counts = lax.map(
-                lambda chain: run_compiled(one, *chain, fuse=True), each
-            )
-        else:
-            found, stats, counts = jax.vmap(one)(*each)
-        recent = lax.dynamic_slice_in_dim(
-            found, length - _WINDOW_DRAWS, _WINDOW_DRAWS, 1
+        widths = tuning.frame.marginal_scales()
+        early = jnp.maximum(now.early_widths, (now.windows <= _EARLY_WINDOWS) * widths)
+        has_run_off = is_warm & ~settled & adaptation.has_run_off(widths, early)
+        has_run_off |= ~(tuning.frame.thinnest_ridge() > adaptation.THINNEST_RIDGE)
+        return now._replace(
+            tuning=tuning,
+            status=jnp.where(has_run_off, Status.DIVERGED.value, 0),
+            warmth=jnp.where(is_stale, Warmth.STALE.value, now.warmth),
+            stage=stage,
+            repeats=repeats,
+            settled=settled,
+            early_widths=early,
+            rates=jnp.stack(rates),
         )
-        flat = recent.reshape(-1, size)
-        fit = adaptation.refitted(engine, frame, flat, _gradients(engine)(flat))
-        # No window is the last, since carried chains go on learning from call to call.
-        place = is_first, False
-        new, _ = adaptation.retuned(engine, tuning, fit, recent, counts, place, _share)
-        new = new._replace(
-            spacing=jnp.clip(new.spacing, *(usual * f for f in _SPACINGS))
+
+    def _learnt(
+        self, now: Progress, stretch: Stretch, burn_in: Array, is_check: Array
+    ) -> tuple[Tuning, Array]:
+        engine, course, old = self.chains.engine, self.course, now.tuning.frame
+        draws = lax.dynamic_slice_in_dim(stretch.draws, burn_in, self.length, 1)
+        draws = engine.in_target(old, draws)
+        draws = engine.model.target.comparable(draws, engine.model.layout)
+
+        def refitted() -> Any:
+            x = draws.reshape(-1, draws.shape[-1])
+            gradients = jnp.nan_to_num(self.evaluate(x)[1], posinf=0, neginf=0)
+            gradients = adaptation.gradients_to_fit(engine, old, x, gradients)
+            return with_floats_as(x.dtype, old.refit(x, gradients))
+
+        frame = old
+        if self.refits:
+            refits = jnp.array([stage.refits for stage in course.stages])[now.stage]
+            frame = cond(jnp, refits & ~is_check, refitted, old)
+        tuning, settled = adaptation.retuned(
+            engine, course, now.stage, now.tuning, frame, draws, stretch.counts
         )
-        new = _typed(new, x.dtype)
-        return (found[:, length - 1], new, stats.status, found, stats, counts), None
+        return adaptation.affordable(
+            tuning, settled, now.stage, stretch.counts, self._most_iterations
+        )
 
-    steps = (
-        jax.random.split(key, windows + 1),
-        jnp.array([_WINDOW_DRAWS] * windows + [rows], jnp.int32),
-        (jnp.arange(windows + 1) == 0) & (windows > 0),
-    )
-    first: tuple = chains.flat_positions, chains.tuning, jnp.zeros(count, jnp.int32)
-    # One trace of the window serves both for its shapes and for the loop.
-    window = jax.jit(window)  # type: ignore[assignment]
-    shapes = jax.eval_shape(window, first, tuple(part[0] for part in steps))[0][3:]
-    blank = jax.tree.map(lambda s: jnp.zeros(s.shape, s.dtype), shapes)
-    (x, tuning, _, found, stats, counts), _ = lax.scan(
-        lambda carry, step: window(carry[:3], step), (*first, *blank), steps
-    )
-    # Under `jit` no warning can be given, so an R-hat above about 1.5 is a failure.
-    halves = found[:, -2 * (rows // 2) :].reshape(2 * count, -1, size)
-    apart = jnp.any(halves.mean(axis=1).var(axis=0) > halves.var(axis=1).mean(axis=0))
-    status = jnp.where(
-        apart & (stats.status == 0), Status.NOT_MIXED.value, stats.status
-    )
-    stats = replace(stats, status=status)
-    warm = WarmChains(x, tuning, stats, chains.layout, engine.name)
-    return found[:, -draws:], warm, counts
+    def _final_spacing(
+        self, tuning: Tuning, least: Array, settled: Array, gradient_rate: Array
+    ) -> Array:
+        if self.spacing is not None:
+            return self.spacing
+        engine, cost = self.chains.engine, gradient_rate * tuning.spacing
+        spread = adaptation.spread_out(engine, tuning, cost, _OVERHEAD, _MOST_SPREAD)
+        # A fit that is not to be trusted must not hold up the others.
+        cheap = jnp.minimum(tuning.spacing, engine.initial_tuning(tuning.frame).spacing)
+        return jnp.where(settled, jnp.maximum(spread.spacing, least), cheap)
 
 
-def _with_known_gradient(model: Model) -> Any:
-    """The potential, which reverse mode can differentiate even through a loop."""
-    both = differentiated(model)
-
-    @jax.custom_jvp
-    def value(x: Array) -> Array:
-        return both(x)[0]
-
-    @value.defjvp
-    def slope(points: tuple[Array], directions: tuple[Array]) -> tuple[Array, Array]:
-        found, gradient = both(*points)
-        return found, jnp.sum(gradient * directions[0])
-
-    return value
-
-
-def _gradients(engine: Engine) -> Any:
-    both = differentiated(engine.model)
-    return jax.vmap(lambda x: both(x)[1])
-
-
-def _typed(tuning: Tuning, dtype: Any) -> Tuning:
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype), tuning)
-
-
-def _share(centred: Array) -> Array:
-    """The least ESS per draw, assuming exponential autocorrelation."""
-    lagged = jnp.mean(centred[:, 1:] * centred[:, :-1], (0, 1))
-    worst = jnp.clip(jnp.nanmax(lagged / jnp.mean(centred**2, (0, 1))), 0.05, 0.99)
-    return (1 - worst) / (1 + worst)
+def _like(example: Any, tree: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.asarray(b).astype(a.dtype), example, tree)

@@ -50,22 +50,26 @@ def warm_up(
     refit: bool,
     effort: float,
     report: Callable[[], None],
+    only_checks: bool = False,
 ) -> Warmed:
-    """Tune from these starts. A stage is repeated while the tuning is far off."""
+    """Tune from these starts. A stage is repeated while the tuning is far off.
+
+    If it `only_checks`, the tuning is an earlier run's, and is `settled` if it fits.
+    """
     engine, (count, size) = chains.engine, positions.shape
     course, sampler, model = schedule.schedule_for(engine), engine.sampler, engine.model
+    course, given = course.as_check() if only_checks else course, tuning
     most = schedule.max_iterations_per_draw(size, chains.traits.patience)
     dense = tuning.frame.is_dense
     widths, stage, repeats, moments = [], 0, 0, None
     fitter = Fitter(engine, checker)
     while stage < len(course.stages):
         length = course.draws_per_chain(stage, engine, count, dense, effort)
-        allowed = min(
-            2 * most, schedule.trial_iterations_per_draw(size, stage + repeats)
-        )
+        trials = stage + repeats + only_checks
+        allowed = min(2 * most, schedule.trial_iterations_per_draw(size, trials))
         frame = chains.frame_on_host(tuning)
         if sampler.is_local and size > _LARGEST_HELD:
-            skipped = length // 4 * (stage == 0)
+            skipped = schedule.burn_in(length) if stage == 0 else 0
             shape = count, length, size
             moments = RunningMoments(checker, frame, shape, skipped, moments)
         state = chains.start(
@@ -82,22 +86,16 @@ def warm_up(
             report()
         positions = frame.forward(window.state.position.astype(float))
         checker.require_no_failure(window.state.status, positions, "in warm-up")
-        times = window.counts["time"]
-        elapsed = max(times.sum(), 1e-300)
 
         if window.num_draws.min() < length / 4:
-            spacing = max(np.median(times), times.max() / 100) / length
-            tuning, settled = (
-                tuning._replace(spacing=min(spacing, tuning.spacing)),
-                False,
-            )
+            tuning, settled = adaptation.shortened(tuning, window.counts, length), False
         else:
             held = (
                 moments.watched[:, : window.num_draws.min()]
                 if moments
                 else window.draws
             )
-            burn_in = held.shape[1] // 4 if stage == 0 else 0
+            burn_in = schedule.burn_in(held.shape[1]) if stage == 0 else 0
             draws = held.astype(float)[:, burn_in:]
             draws = model.target.comparable(draws, model.layout)
             fit = tuning.frame
@@ -107,27 +105,25 @@ def warm_up(
                 fit = fitter.fit(fit, draws, is_burn_in=stage == 0)
             elif sampler.reads_all_data and not moments:
                 checker.gradients(draws[:, -1])
-            place = stage == 0, stage == len(course.stages) - 1
             tuning, settled = adaptation.retuned(
-                engine, tuning, fit, draws, window.counts, place, course.worst_share
+                engine, course, stage, tuning, fit, draws, window.counts
             )
             # A hub that the last fit has only just found has yet to show its tails.
             is_last_fit = refits and stage == len(course.stages) - 2
             settled &= not (is_last_fit and fitter.has_unexplored_hubs(fit))
-            longest = most / (window.counts["iterations"].sum() / elapsed)
-            settled |= tuning.spacing > 2 * longest and stage > 0
-            tuning = tuning._replace(spacing=min(tuning.spacing, longest))
+            tuning, settled = adaptation.affordable(
+                tuning, settled, stage, window.counts, most
+            )
         window = replace(window, state=None)  # Make room for the next one's.
         widths.append(tuning.frame.marginal_scales())
-        if settled or repeats == course.most_repeats:
-            stage += 1
-        else:
-            repeats += 1
+        stage, repeats = course.following(stage, repeats, bool(settled))
+    if only_checks:
+        tuning, settled = adaptation.rechecked(given, tuning, settled)
     if not sampler.reads_all_data:
         checker.require_sound(window.draws, thorough=True)
     if not settled or (repeats == course.most_repeats and engine.sees_density):
         _require_proper(widths, window)
-    cost = window.gradients.sum() / elapsed * tuning.spacing
+    cost = adaptation.per_unit_time(window.counts, "gradients") * tuning.spacing
     points = window.draws.reshape(-1, size)
     visited = np.concatenate(
         [positions[:1], points[:: -(-len(points) // _VISITED) or 1]]
@@ -137,7 +133,7 @@ def warm_up(
 
 def _require_proper(widths: list[np.ndarray], window: Collection) -> None:
     # A window that was spent in a funnel's neck is narrow, and no sign of growth.
-    if np.max(widths[-1] / np.max(widths[: len(widths) // 2 + 1], axis=0)) > 1e3:
+    if adaptation.has_run_off(widths[-1], np.max(widths[: len(widths) // 2 + 1], 0)):
         raise reporting.failure(Status.DIVERGED, "Warm-up")
     if window.num_draws.min() == 0:
         raise reporting.failure(Status.STUCK, "Warm-up")

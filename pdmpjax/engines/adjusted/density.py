@@ -1,7 +1,6 @@
 """The potential in preconditioned coordinates, as the adjusted engine evaluates it."""
 
 from collections.abc import Callable
-from typing import Any
 
 import chex
 import jax
@@ -9,12 +8,10 @@ import numpy as np
 from jax import Array
 
 from pdmpjax.preconditioners import Preconditioner
-from pdmpjax.program import trace
-from pdmpjax.program.compiling.barrier import computed_once, with_gathers_stored
-from pdmpjax.program.rewrites.cpu import CPU_REWRITES
+from pdmpjax.program.compiling.barrier import computed_once
 from pdmpjax.program.rewrites.single_precision import in_single_precision, narrowed
 from pdmpjax.targets import Model
-from pdmpjax.targets.potential import differentiated
+from pdmpjax.targets.potential import differentiated, for_a_loop
 
 
 class Density:
@@ -30,12 +27,12 @@ class Density:
         self._frame = self._steering_frame = frame
         self._steering_dtype = np.float32 if steers_in_float32 else model.start.dtype
         both = differentiated(model)
-        self._value = _for_a_loop(model, platform, lambda x: both(x)[0], model.start)
+        self._value = for_a_loop(model, platform, lambda x: both(x)[0], model.start)
         if steers_in_float32:
             self._gradient = single_precision_gradient(model, platform)
             self._steering_frame = computed_once(jax.tree.map(narrowed, frame))
         else:
-            self._gradient = _for_a_loop(
+            self._gradient = for_a_loop(
                 model, platform, lambda x: both(x)[1], model.start
             )
 
@@ -61,12 +58,4 @@ def single_precision_gradient(model: Model, platform: str) -> Callable[[Array], 
     """The gradient of a model of float64, computed in float32."""
     both = in_single_precision(differentiated(model))
     x = jax.ShapeDtypeStruct(model.start.shape, np.float32)
-    return _for_a_loop(model, platform, lambda x: narrowed(both(x)[1]), x)
-
-
-def _for_a_loop(
-    model: Model, platform: str, function: Callable[[Array], Array], x: Any
-) -> Any:
-    """The same function. What depends on the data alone is computed now."""
-    rewrites = CPU_REWRITES if platform == "cpu" and model.rewrites else None
-    return with_gathers_stored(trace(function, x, rewrites=rewrites).folded())
+    return for_a_loop(model, platform, lambda x: narrowed(both(x)[1]), x)

@@ -1,7 +1,6 @@
 """The adjusted engine as an `Engine`: its tuning, its cost and its warnings."""
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -45,10 +44,6 @@ _MODEST_AIM, _CHEAP_DRAW = 0.35, 32
 _LEAST_SPACING, _LIGHT_TAILS = 5, 6
 # A window that changes the step by less than this factor has settled it.
 _STEADY_STEP = 1.6
-# Fewer stalls than these, or than this share of the transitions, are accidents.
-_FEW_STALLS, _STALLED_SHARE = 2, 2e-4
-# So many draws per chain show where the bulk of the posterior is.
-_ENOUGH_DRAWS = 100
 
 
 @dataclass(frozen=True)
@@ -118,48 +113,6 @@ class AdjustedEngine:
     def _most_early_steps(self) -> float:
         affordable = _EARLY_WORK / Costs.of(self.model, None).step
         return float(np.clip(affordable, *_EARLY_STEPS))
-
-    def warnings(
-        self, tuning: Tuning, counts: Mapping[str, Any], draws: Any = None
-    ) -> list[str]:
-        stalls, transitions = (np.sum(counts[n]) for n in ("stalls", "transitions"))
-        found = []
-        if stalls > max(_FEW_STALLS, _STALLED_SHARE * transitions):
-            offsets = np.sum(counts["stall_offsets"], axis=0) / stalls
-            place = self._whereabouts(tuning.frame, offsets, draws)
-            found.append(
-                f"The chains stalled in {stalls} of {transitions} transitions, "
-                f"{place}. Trajectories were rejected "
-                "there again and again, even at a 16th of the step. As with "
-                "divergences in NUTS, the draws may miss part of that region, such as "
-                "the neck of a funnel or a pole where the density is unbounded. "
-                "Reparameterise it (a non-centred hierarchy, the logarithm of a "
-                "positive parameter), or use float64."
-            )
-        if overflows := np.sum(counts["overflows"]):
-            found.append(
-                f"The log density was +inf at {overflows} proposals, which were "
-                "rejected as if it were -inf. The draws are wrong if that overflow "
-                "hides real mass. Work on the log scale (logsumexp, softplus) or use "
-                "float64."
-            )
-        return found
-
-    def _whereabouts(self, frame: Preconditioner, offsets: Any, draws: Any) -> str:
-        """A place, by the coordinates in which it lies furthest from the centre."""
-        place = frame.centre + offsets
-        distances = np.abs(offsets) / frame.marginal_scales()
-        if draws is not None and draws.shape[1] >= _ENOUGH_DRAWS:
-            # A preconditioner that was fitted in a neck is far narrower than the draws.
-            some = draws[:, :: draws.shape[1] // _ENOUGH_DRAWS]
-            spread = np.maximum(some.std(axis=(0, 1)), frame.marginal_scales())
-            distances = np.abs(place - some.mean(axis=(0, 1))) / spread
-        order = np.argsort(-distances)[:3]
-        named = order[distances[order] >= distances[order[0]] / 2]
-        labels = self.model.layout.labels()
-        values = " and ".join(f"{labels[i]} = {place[i]:.3g}" for i in named)
-        unconstrained = self.model.target.report is not None
-        return f"around {values}" + " on the unconstrained scale" * unconstrained
 
 
 def _life(spacing: Any) -> Any:

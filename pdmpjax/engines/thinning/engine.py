@@ -1,6 +1,5 @@
 """Thinning as an `Engine`."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -73,8 +72,3 @@ class ThinningEngine:
 
     def in_target(self, frame: Any, draws: Any) -> Any:
         return frame.forward(draws) if is_traced(draws) else frame.forward_rows(draws)
-
-    def warnings(
-        self, tuning: Tuning, counts: Mapping[str, Any], draws: Any = None
-    ) -> list[str]:
-        return []

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jax.extend import core
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
@@ -79,6 +80,18 @@ class Compiled:
             return self._shaped(fusion.call_whole(self._jaxpr, *leaves))
         return self._shaped(core.jaxpr_as_fun(self._jaxpr)(*leaves))
 
+    def in_turn(self, *args: Any, guard: Guard, vectorize: bool) -> Any:
+        """Like `anywhere`, but a `vmap` around it is a loop, unless `vectorize`."""
+
+        def mapped() -> Any:
+            function = core.jaxpr_as_fun(self._jaxpr)
+            return jax.jit(function if vectorize else sequential_vmap(function))
+
+        leaves = guard([*self._consts, *jax.tree.leaves(args)])
+        return self._shaped(
+            cached(self._jaxpr, ("in turn", vectorize), mapped)(*leaves)
+        )
+
     def compile(self) -> Any:
         """The executable, from the cache if this structure has been seen."""
         with self._lock:
@@ -138,6 +151,30 @@ def run_compiled(
     """`function(*args)`, as `Compiled.anywhere` runs it."""
     return Compiled(function, *args, borrow=True).anywhere(
         *args, guard=guard, fuse=fuse
+    )
+
+
+def without_derivatives(leaves: list[Any]) -> list[Any]:
+    """The `Guard` that refuses to be differentiated."""
+    return [
+        _no_derivative(x)
+        if is_traced(x) and jax.dtypes.issubdtype(x.dtype, np.inexact)
+        else x
+        for x in leaves
+    ]
+
+
+@jax.custom_jvp
+def _no_derivative(x: Any) -> Any:
+    return x
+
+
+@_no_derivative.defjvp
+def _refuse_derivative(primals: Any, tangents: Any) -> Any:
+    raise TypeError(
+        "Draws and simulated paths cannot be differentiated: the result would miss how "
+        "the events depend on the parameters, and so be wrong. Use pdmp.expectation "
+        "for the gradient of an expectation, or jax.lax.stop_gradient on what goes in."
     )
 
 

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
 
+from pdmpjax.program.graphs import compat
 from pdmpjax.program.graphs.builder import Builder, Rewrites
 from pdmpjax.program.graphs.graph import Graph, Node
 
@@ -31,6 +33,12 @@ class Program:
     def __call__(self, *args: Any) -> Any:
         outputs = self.graph.evaluate(self.consts, jax.tree.leaves(args))
         return jax.tree.unflatten(self.out_tree, outputs)
+
+    @property
+    def size(self) -> int:
+        """About how many numbers one evaluation computes."""
+        nodes = self.graph.walk()
+        return sum(math.prod(node.shape) for node in nodes if node.aval is not None)
 
     def interpreted(self, step: Callable[[Node, list[Any]], Any]) -> Callable[..., Any]:
         """The function, with `step(node, operands)` doing each operation."""
@@ -91,6 +99,17 @@ class Traced:
         fresh = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)
         self.jaxpr, shapes = fresh(*args)
         self._out_tree = jax.tree.structure(shapes)
+
+    def as_function(self, copied: Callable[[Any], Any]) -> Callable[..., Any]:
+        """The function as JAX itself runs the trace, on `copied` data."""
+        jaxpr, consts = compat.opened(self.jaxpr)
+        consts, tree = copied(list(consts)), self._out_tree
+
+        def function(*args: Any) -> Any:
+            outputs = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(args))
+            return jax.tree.unflatten(tree, outputs)
+
+        return function
 
     def program(
         self, rewrites: Rewrites | None = None, keep_custom_derivatives: bool = False
