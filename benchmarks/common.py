@@ -9,6 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 from arviz_stats.base import array_stats
+from scipy.stats import norm, rankdata
 
 from pdmpjax.driver.placement import cores
 
@@ -69,6 +70,15 @@ def worst_ess(draws: Any, columns: int = 200) -> float:
     x = np.moveaxis(x[..., :: -(-x.shape[-1] // columns)], -1, 0).astype(float)
     both = np.concatenate([x, (x - x.mean(axis=(1, 2), keepdims=True)) ** 2])
     return float(np.min(array_stats.ess(both, method="mean")))
+
+
+def ranked(draws: Any) -> np.ndarray:
+    """The normal quantile of each draw's rank, as (chains, draws, coordinates)."""
+    leaves = [np.asarray(x) for x in jax.tree.leaves(draws)]
+    x = np.concatenate([a.reshape(*a.shape[:2], -1) for a in leaves], axis=-1)
+    pooled = x.reshape(-1, x.shape[-1])
+    scores = norm.ppf((rankdata(pooled, axis=0) - 0.5) / len(pooled))
+    return scores.reshape(x.shape)[..., np.ptp(pooled, axis=0) > 0]
 
 
 def geometric_mean(values: Iterable[float]) -> float:

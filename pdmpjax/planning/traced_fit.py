@@ -155,8 +155,9 @@ class _Fitting:
             frame = with_floats_as(jnp.result_type(float), warm.tuning.frame)
             return survey.warm(jax.tree.map(jnp.asarray, frame), plan.platform)
         found = survey.cold(plan.coordinates == "dense")
-        assert isinstance(frame := found.frame, Frame)
-        return found._replace(frame=first_preconditioner(plan, self._model, frame))
+        assert isinstance(found.frame, Frame)
+        frame = first_preconditioner(plan, self._model, found.frame)
+        return found._replace(frame=frame)
 
     def _run(self, located: Located) -> tuple[TracedChains, Progress, Stretch]:
         call, plan, goal, warm = self._call, self._plan, self._goal, self._warm

@@ -22,9 +22,16 @@ def nuts_draws(build):
 def test_float32_defaults_agree_with_nuts(build):
     with jax.enable_x64(False):
         result = pdmp.sample(pdmp.from_numpyro(build(np.random.default_rng(0))), key=0)
-    assert result.stats.certified
     reference = nuts_draws(build)
     assert set(result.draws) == set(reference)
     for name, draws in result.draws.items():
         assert draws.dtype == np.float32
         assert_same_moments(draws, reference[name])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("build", MODELS, ids=lambda build: build.__name__)
+def test_thinning_has_a_proven_bound(build):
+    target = pdmp.from_numpyro(build(np.random.default_rng(0)))
+    path = pdmp.simulate(target, key=0, num_events=50, bound=pdmp.bounds.Certified())
+    assert path.stats.certified and path.stats.violations == 0

@@ -10,7 +10,7 @@ import numpy as np
 import numpyro
 import numpyro.distributions as dist
 import pytest
-from numpyro.infer import MCMC
+from numpyro.infer import MCMC, DiscreteGibbs, Gibbs
 from scipy import stats
 
 import pdmpjax as pdmp
@@ -172,6 +172,58 @@ def test_a_chain_that_stalls_warns():
     assert mcmc.get_extra_fields()["diverging"].any()
 
 
+@slow
+@pytest.mark.parametrize("engine", ["auto", "thinning"])
+def test_traced_data(engine):
+    def rates(counts):
+        mcmc = mcmc_for(engine=engine, num_samples=12_000)
+        mcmc.run(jax.random.key(0), counts)
+        return mcmc.get_samples(group_by_chain=True)["rate"]
+
+    sets = np.stack([COUNTS, 1000 * COUNTS])
+    for rate, total in zip(jax.jit(jax.vmap(rates))(sets), sets.sum(1), strict=True):
+        assert_moments(np.asarray(rate), (2 + total) / 4, (2 + total) / 16)
+
+
+@pytest.mark.parametrize(
+    ("engine", "method"),
+    [
+        ("auto", "sequential"),
+        pytest.param("thinning", "sequential", marks=slow),
+        pytest.param("adjusted", "vectorized", marks=slow),
+    ],
+)
+def test_a_block_of_gibbs(engine, method):
+    weights, shapes = np.array([0.2, 0.5, 0.3]), np.array([3.0, 4.0, 7.0])
+
+    def model(count):
+        kind = numpyro.sample("kind", dist.Categorical(weights))
+        rate = numpyro.sample("rate", dist.Gamma(jnp.asarray(shapes)[kind], 1.0))
+        numpyro.sample("count", dist.Poisson(rate), obs=count)
+
+    kernel = pdmp.NumPyroKernel(model, engine=engine)
+    gibbs = Gibbs([(DiscreteGibbs(model), ["kind"]), (kernel, None)])
+    chains = {"num_chains": 1 + (method == "vectorized"), "chain_method": method}
+    mcmc = MCMC(gibbs, num_warmup=200, num_samples=20_000, progress_bar=False, **chains)
+    mcmc.run(jax.random.key(0), 5)
+    draws = jax.device_get(mcmc.get_samples(group_by_chain=True))
+    shares = weights * stats.nbinom.pmf(5, shapes, 0.5)
+    shares, means = shares / shares.sum(), (shapes + 5) / 2
+    assert_mean(draws["kind"][..., None] == np.arange(3), shares, within=0.03)
+    mean = shares @ means
+    assert_moments(draws["rate"], mean, shares @ (means / 2 + (means - mean) ** 2))
+
+
+@slow
+def test_a_warm_start_spares_the_kernel_its_warm_up():
+    pilot = pdmp.sample(pdmp.from_numpyro(conjugate, COUNTS), key=0, engine="thinning")
+    kernel = pdmp.NumPyroKernel(conjugate, warm_start=pilot)
+    mcmc = MCMC(kernel, num_warmup=0, num_samples=8000, progress_bar=False)
+    mcmc.run(jax.random.key(0), COUNTS + 1)
+    assert_posterior(mcmc, COUNTS + 1)
+    assert mcmc.last_state.tuning.frame.scale == pilot.tuning.frame.scale
+
+
 def test_misuse():
     with pytest.raises(TypeError, match="NumPyro model"):
         pdmp.NumPyroKernel(3)
@@ -179,5 +231,3 @@ def test_misuse():
         pdmp.NumPyroKernel(conjugate, engine="nuts")
     with pytest.raises(ValueError, match=r"init_params.*'rate': \(\)"):
         mcmc_for().run(jax.random.key(0), COUNTS, init_params={"rat": 1.0})
-    with pytest.raises(TypeError, match="cannot be traced"):
-        jax.jit(lambda counts: mcmc_for().run(jax.random.key(0), counts))(COUNTS)

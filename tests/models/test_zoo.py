@@ -26,11 +26,12 @@ def test_model_is_certified_and_agrees_with_nuts(build):
     else:
         target, init = made
         nuts = NUTS(potential_fn=lambda x: -target(x), target_accept_prob=0.9)
-    result = pdmp.sample(target, init, key=0)
-    assert result.stats.certified
+    proven = pdmp.sample(target, init, key=0, engine="thinning")
+    assert proven.stats.certified and not proven.stats.violations.any()
 
     reference = MCMC(nuts, num_warmup=1000, num_samples=12_000, progress_bar=False)
     reference.run(jax.random.key(0), init_params=init)
-    ours, theirs = flat(result.draws), flat(reference.get_samples(group_by_chain=True))
+    theirs = flat(reference.get_samples(group_by_chain=True))
     moving = theirs.std(axis=(0, 1)) > 0
-    assert_same_moments(ours[..., moving], theirs[..., moving])
+    for result in (proven, pdmp.sample(target, init, key=0)):
+        assert_same_moments(flat(result.draws)[..., moving], theirs[..., moving])

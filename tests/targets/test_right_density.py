@@ -1,7 +1,5 @@
 """Whole runs in float32, on densities that a rewrite or a cache could change."""
 
-import contextlib
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -68,7 +66,7 @@ def test_many_successes():
     def f(z):
         return 3e7 * jax.nn.log_sigmoid(z) + 5 * jax.nn.log_sigmoid(-z)
 
-    result = pdmp.sample(f, 15.0, key=0)
+    result = pdmp.sample(f, 15.0, key=0, engine="thinning")
     mean = special.digamma(3e7) - special.digamma(5)
     assert_law(result.draws, mean, special.polygamma(1, [3e7, 5]).sum())
     assert result.stats.certified and not result.stats.violations.any()
@@ -98,10 +96,13 @@ def test_complex_numbers():
 
 @slow
 @may_warn
-def test_a_jump_by_copysign_is_sampled_or_refused():
-    with contextlib.suppress(pdmp.SamplingError):
-        result = pdmp.sample(lambda x: -(x**2) / 2 + jnp.copysign(1.0, x), 0.5, key=0)
-        assert_mean(result.draws > 0, special.expit(2), within=0.1)
+def test_a_jump_by_copysign_is_sampled_and_thinning_refuses_it():
+    def f(x):
+        return -(x**2) / 2 + jnp.copysign(1.0, x)
+
+    assert_mean(pdmp.sample(f, 0.5, key=0).draws > 0, special.expit(2), within=0.1)
+    with pytest.raises(pdmp.SamplingError, match="jump"):
+        pdmp.sample(f, 0.5, key=0, engine="thinning")
 
 
 @slow

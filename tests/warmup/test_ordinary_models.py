@@ -101,7 +101,7 @@ def test_a_censored_gamma_is_certified():
         law = dist.RightCensoredDistribution(dist.Gamma(shape, 0.5), t > 6)
         numpyro.sample("t", law, obs=np.minimum(t, 6))
 
-    result = pdmp.sample(pdmp.from_numpyro(model), key=0)
+    result = pdmp.sample(pdmp.from_numpyro(model), key=0, engine="thinning")
     grid = np.linspace(0.5, 5, 2000)
     law = stats.gamma(grid, scale=2)
     logs = law.logpdf(t[t <= 6, None]).sum(0) + np.sum(t > 6) * law.logsf(6)
@@ -118,7 +118,8 @@ def test_determinants_and_solves_are_certified():
         terms = xp.linalg.slogdet(a)[1] - xp.linalg.det(a) / 9
         return terms - xp.sum(xp.linalg.solve(a, b) ** 2) - x**2 / 2
 
-    result, grid = pdmp.sample(target, 0.0, key=0), np.linspace(-6, 4, 500)
+    result = pdmp.sample(target, 0.0, key=0, engine="thinning")
+    grid = np.linspace(-6, 4, 500)
     assert result.stats.certified
     logs = np.array([target(x, np) for x in grid])
     assert_mean(result.draws, grid_mean(logs, grid), within=0.12)
