@@ -61,6 +61,7 @@ def kernel(
             0.5 suits standard deviations near one.
         warm_start: a result of `sample`, whose engine, coordinates and step are used.
 
+    >>> import jax.numpy as jnp
     >>> zigzag = kernel(lambda x: -jnp.sum(x**2) / 2)
     >>> state = zigzag.init(jnp.zeros(2), 0)
     >>> state, stats = zigzag.step(1, state)

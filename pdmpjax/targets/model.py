@@ -40,7 +40,7 @@ class Model:
     start: Array
     potential: Program
     domain: Domain | None
-    recorded: Callable[[Array], Array]
+    recorded: Program
     written: Program
     unfolded: Program
     rewrites: Rewrites | None
@@ -96,7 +96,7 @@ def as_model(target: Any, init: Any, is_position: bool = False) -> Model:
     for improve in (with_sums_folded, with_repeats_counted):
         potential = owned(_improved(improve, potential, start))
     domain = owned(target.domain(layout, start.dtype))
-    programs = traced.as_function(owned), written, unfolded
+    programs = owned(traced.verbatim()), written, unfolded
     model = Model(target, layout, start, potential, domain, *programs, REWRITES)
     if not is_traced(start, model.domain):
         _require_inside(model)

@@ -181,10 +181,11 @@ def is_misread(
         return False
     ours = jnp.column_stack(evaluate(points))
     if with_gradient:
-        both = _with_any_gradient(model).as_function(list)
-        theirs = jnp.column_stack(lax.map(both, points))
+        both = _with_any_gradient(model).verbatim()
+        theirs = jnp.column_stack(lax.map(lambda x: both(x), points))
     else:
-        ours, theirs = ours[:, :1], lax.map(model.recorded, points)[:, None]
+        ours, theirs = ours[:, :1], lax.map(lambda x: model.recorded(x), points)
+        theirs = theirs[:, None]
     sizes = jnp.nanmean(jnp.abs(theirs), axis=0)
     rounding = 4 * _MARGIN * jnp.finfo(points.dtype).eps * sizes[0]
     allowed = (_ROUGHLY * sizes).at[0].set(_ROUGHLY + rounding)

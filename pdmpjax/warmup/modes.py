@@ -1,9 +1,11 @@
 """Chains that sit in different modes, whose spread is no mode's width."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
+from pdmpjax.arrays import cond, namespace_of
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.warmup.barriers import has_ridge
 
@@ -12,28 +14,23 @@ from pdmpjax.warmup.barriers import has_ridge
 _LEAST_RATIO = 2
 
 
-def pooling(
-    draws: np.ndarray, evaluate: Evaluate
-) -> Callable[[np.ndarray], np.ndarray]:
+def pooling(draws: Any, evaluate: Evaluate) -> Callable[[Any], Any]:
     """What prepares these chains' draws, on the rows, for a fit of their covariance."""
-    if not _are_apart(draws, evaluate):
-        return lambda rows: rows
+    xp, are_apart = namespace_of(draws), _are_apart(draws, evaluate)
 
-    def overlaid(rows: np.ndarray) -> np.ndarray:
+    def overlaid(rows: Any) -> Any:
         by_chain = rows.reshape(draws.shape)
         means = by_chain.mean(axis=1, keepdims=True)
         return (by_chain - means + means[0]).reshape(rows.shape)
 
-    return overlaid
+    return lambda rows: cond(xp, are_apart, lambda: overlaid(rows), rows)
 
 
 @np.errstate(all="ignore")
-def _are_apart(draws: np.ndarray, evaluate: Evaluate) -> bool:
-    means = draws.mean(axis=1)
-    ratios = np.nan_to_num(means.var(axis=0) / draws.var(axis=1).mean(axis=0))
-    if not ratios.max() > _LEAST_RATIO:
-        return False
-    # Chains that are only slow to mix have no barrier between them.
-    along = means[:, ratios.argmax()]
+def _are_apart(draws: Any, evaluate: Evaluate) -> Any:
+    xp, means = namespace_of(draws), draws.mean(axis=1)
+    ratios = xp.nan_to_num(means.var(axis=0) / draws.var(axis=1).mean(axis=0))
+    along, differ = means[:, ratios.argmax()], ratios.max() > _LEAST_RATIO
     low, high = means[along.argmin()], means[along.argmax()]
-    return bool(has_ridge(evaluate, low, high))
+    # Chains that are only slow to mix have no barrier between them.
+    return cond(xp, differ, lambda: has_ridge(evaluate, low, high), differ)

@@ -17,13 +17,15 @@ from pdmpjax.driver.traced_chains import Stretch, TracedChains
 from pdmpjax.engines.base import Tuning
 from pdmpjax.process import Status
 from pdmpjax.targets.evaluator import Evaluate
-from pdmpjax.warmup import adaptation, schedule
+from pdmpjax.warmup import adaptation, modes, schedule
 from pdmpjax.warmup.randomness import TracedGenerator
 
 # The widths of so many first windows are those that later ones are held against.
 _EARLY_WINDOWS = 3
 # The draws may take this many times the iterations that the last window foretold.
 _LEEWAY = 10
+# A hopeless fit holds up its batch, so it gets this share of a plain call's iterations.
+_SHARE_OF_PATIENCE = 1 / 8
 # A fit's search, warm-up and checks cost about so many operations per draw. Draws that
 # cost less are spread out, by up to the factor that leaves them nearly independent.
 _OVERHEAD, _MOST_SPREAD = 4e4, 2
@@ -104,7 +106,8 @@ class TracedWarmUp:
     @property
     def _most_iterations(self) -> float:
         size = self.chains.engine.model.layout.size
-        return schedule.max_iterations_per_draw(size, self.chains.traits.patience)
+        most = schedule.max_iterations_per_draw(size, self.chains.traits.patience)
+        return most * _SHARE_OF_PATIENCE
 
     def _burn_in(self, windows: Array) -> Array:
         return jnp.where(windows == 0, schedule.burn_in(self.length), 0)
@@ -167,8 +170,10 @@ class TracedWarmUp:
         def refitted() -> Any:
             x = draws.reshape(-1, draws.shape[-1])
             gradients = jnp.nan_to_num(self.evaluate(x)[1], posinf=0, neginf=0)
-            gradients = adaptation.gradients_to_fit(engine, old, x, gradients)
-            return with_floats_as(x.dtype, old.refit(x, gradients))
+            # Hubs follow the draws as they are, wherever the chains sit.
+            pooled = modes.pooling(draws, self.evaluate)(x) if old.is_affine else x
+            gradients = adaptation.gradients_to_fit(engine, old, pooled, gradients)
+            return with_floats_as(x.dtype, old.refit(pooled, gradients))
 
         frame = old
         if self.refits:

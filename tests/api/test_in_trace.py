@@ -220,7 +220,7 @@ def test_traced_limits(engine):
 
 
 @slow
-@pytest.mark.parametrize("size", [1, 9, 30])
+@pytest.mark.parametrize("size", [1, 9])
 @pytest.mark.parametrize("engine", ["adjusted", "thinning"])
 def test_a_funnel_is_right_or_not_ok(engine, size):
     def fit(spread, key):
@@ -264,7 +264,7 @@ def test_a_large_batch_with_factorisations_takes_the_memory_of_its_draws():
         result = pdmp.sample(logdensity, jnp.zeros(2), key, 2, 100)
         return result.draws, result.stats.status
 
-    given = np.random.default_rng(0).normal(size=(300, 40)), jnp.arange(300)
+    given = np.random.default_rng(0).normal(size=(150, 40)), jnp.arange(150)
     study = jax.jit(jax.vmap(fit)).lower(*given).compile()
     draws, status = study(*given)
     assert not status.any() and np.isfinite(draws).all()

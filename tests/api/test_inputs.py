@@ -142,8 +142,3 @@ def test_bad_options_of_simulate():
         pdmp.simulate(normal, np.zeros(10**5), key=0, num_events=10**9)
     with pytest.raises(ValueError, match="invertible"):
         pdmp.simulate(normal, [0, 0], key=0, preconditioner=np.ones((2, 2)))
-
-
-def test_sample_cannot_be_traced():
-    with pytest.raises(TypeError, match=r"pdmp\.simulate"):
-        jax.jit(lambda: pdmp.sample(normal, 0.0, key=0))()

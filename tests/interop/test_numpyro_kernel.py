@@ -190,7 +190,7 @@ def test_traced_data(engine):
     [
         ("auto", "sequential"),
         pytest.param("thinning", "sequential", marks=slow),
-        pytest.param("adjusted", "vectorized", marks=slow),
+        pytest.param("adjusted", jax.vmap, marks=slow),
     ],
 )
 def test_a_block_of_gibbs(engine, method):
@@ -203,7 +203,7 @@ def test_a_block_of_gibbs(engine, method):
 
     kernel = pdmp.NumPyroKernel(model, engine=engine)
     gibbs = Gibbs([(DiscreteGibbs(model), ["kind"]), (kernel, None)])
-    chains = {"num_chains": 1 + (method == "vectorized"), "chain_method": method}
+    chains = {"num_chains": 1 + callable(method), "chain_method": method}
     mcmc = MCMC(gibbs, num_warmup=200, num_samples=20_000, progress_bar=False, **chains)
     mcmc.run(jax.random.key(0), 5)
     draws = jax.device_get(mcmc.get_samples(group_by_chain=True))

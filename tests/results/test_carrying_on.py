@@ -70,7 +70,7 @@ def test_a_result_from_a_file_can_be_pickled(tmp_path):
 def test_a_checkpoint_is_lengthened_by_asking_for_more(engine, tmp_path, monkeypatch):
     options = {"engine": engine, "checkpoint": tmp_path / "run"}
     expected = run(**options).extend(200).draws
-    monkeypatch.delattr(sys.modules["pdmpjax.api.sample"], "prepare")
+    monkeypatch.delattr("pdmpjax.api.on_host.prepare")
     for _ in range(2):
         np.testing.assert_array_equal(run(num_draws=500, **options).draws, expected)
     with pytest.raises(ValueError, match="another num_draws"):

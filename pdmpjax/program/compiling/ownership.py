@@ -38,6 +38,8 @@ def _owned(array: Any) -> Any:
         return array
     if not isinstance(array, np.ndarray | jax.Array):
         return array
+    if isinstance(array, np.ndarray) and array.ndim == 0:
+        return adopted(np.array(array))
     if jax.dtypes.issubdtype(array.dtype, jax.dtypes.extended):
         return array  # Keys share no memory with NumPy.
     # Each trace of `jnp.asarray(data)` gives a new array, so large ones go by content.

@@ -198,6 +198,20 @@ class Builder:
         return self._known.setdefault((node.signature, node.inputs), node)
 
 
+class Verbatim(Builder):
+    """Merges nothing, so that no real number has a say in the graph's structure."""
+
+    def _constant(self, value: Any, aval: Any) -> Node:
+        if aval.shape != () or isinstance(value, jax.Array) or aval.dtype.kind != "f":
+            return super()._constant(value, aval)
+        self.consts.append(np.array(value, aval.dtype))
+        return Node("const", params={"index": len(self.consts) - 1}, aval=aval)
+
+    def _merged(self, node: Node) -> Node:
+        _ = node.uses_input
+        return node
+
+
 def _can_rewrite(inputs: Sequence[Node], avals: list) -> bool:
     dtypes = {getattr(x, "dtype", None) for x in (*inputs, *avals)}
     return all(

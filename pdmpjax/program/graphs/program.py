@@ -9,8 +9,7 @@ from typing import Any
 
 import jax
 
-from pdmpjax.program.graphs import compat
-from pdmpjax.program.graphs.builder import Builder, Rewrites
+from pdmpjax.program.graphs.builder import Builder, Rewrites, Verbatim
 from pdmpjax.program.graphs.graph import Graph, Node
 
 # Cheaper to repeat inside a fused loop than to read from memory.
@@ -100,16 +99,11 @@ class Traced:
         self.jaxpr, shapes = fresh(*args)
         self._out_tree = jax.tree.structure(shapes)
 
-    def as_function(self, copied: Callable[[Any], Any]) -> Callable[..., Any]:
-        """The function as JAX itself runs the trace, on `copied` data."""
-        jaxpr, consts = compat.opened(self.jaxpr)
-        consts, tree = copied(list(consts)), self._out_tree
-
-        def function(*args: Any) -> Any:
-            outputs = jax.core.eval_jaxpr(jaxpr, consts, *jax.tree.leaves(args))
-            return jax.tree.unflatten(tree, outputs)
-
-        return function
+    def verbatim(self) -> Program:
+        """Each operation as it was traced, with each real number held as data."""
+        builder = Verbatim(Rewrites(), keep_custom_derivatives=True)
+        graph = builder.graph(self.jaxpr)
+        return Program(tuple(builder.consts), graph, self._out_tree)
 
     def program(
         self, rewrites: Rewrites | None = None, keep_custom_derivatives: bool = False
