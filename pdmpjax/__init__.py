@@ -23,6 +23,7 @@ from pdmpjax.process import (
     Timer,
 )
 from pdmpjax.process.local import LocalClocks, LocalProcess
+from pdmpjax.program.compiling.cache import clear_cache
 from pdmpjax.results.result import Result
 from pdmpjax.samplers import (
     Boomerang,
@@ -80,6 +81,7 @@ __all__ = [
     "ZigZag",
     "ars",
     "bounds",
+    "clear_cache",
     "enclose",
     "expectation",
     "from_numpyro",

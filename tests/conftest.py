@@ -1,9 +1,32 @@
+import tempfile
 from collections import Counter
 
 import jax
 import pytest
 
+from pdmpjax.program.compiling import cache
+
 jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session", autouse=True)
+def own_cache():
+    """Tests share a cache on disk that is not the user's."""
+    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PDMPJAX_CACHE", folder)
+        yield
+
+
+@pytest.fixture(autouse=True)
+def no_cache_for_patched_code(request):
+    """The cache knows our code by its files, so it would not see a patch."""
+    if "monkeypatch" not in request.fixturenames:
+        yield
+        return
+    request.getfixturevalue("monkeypatch").setenv("PDMPJAX_CACHE", "off")
+    cache.forget()
+    yield
+    cache.forget()
 
 
 @pytest.hookimpl(tryfirst=True)

@@ -18,6 +18,7 @@ from pdmpjax.planning.coordinates import with_coordinates
 from pdmpjax.program.compiling.compiled import is_staging
 from pdmpjax.results import format_1
 from pdmpjax.results.fingerprint import described, fingerprint
+from pdmpjax.targets import as_model
 from pdmpjax.targets.evaluator import Evaluator
 from pdmpjax.targets.row_evaluator import RowEvaluator
 
@@ -67,8 +68,10 @@ def revived(
     path: Any,
 ) -> tuple[Runner, Record]:
     """Running chains for a record from a file, if the identity is that run's."""
-    if "witness" in record.identity and _is_witnessed(call, record):
-        known = {name: record.identity[name] for name in settings_of(call)}
+    if record.identity.get("model") != identity["model"] and _is_its_model(
+        call, record
+    ):
+        known = {k: v for k, v in record.identity.items() if k != "witness"}
         record = replace(record, identity=known | {"model": identity["model"]})
     _require_same(call, record, identity, path)
     engine = engine_on_host(record.plan, call, record.tuning.frame)
@@ -87,6 +90,17 @@ def revived(
     runner = Runner(chains, Checker(model, evaluate), progress)
     record = replace(record, collection=run, layout=call.model.layout)
     return runner, runner.completed(record)
+
+
+def _is_its_model(call: Call, record: Record) -> bool:
+    """Whether a run that lacks the model's present digest is known by other means."""
+    if "witness" in record.identity:
+        return _is_witnessed(call, record)
+    model, released = call.model, call.model.target.as_released()
+    if released is model.target:
+        return False
+    earlier = as_model(released, model.layout.unflatten(model.start), True)
+    return fingerprint(earlier) == record.identity.get("model")
 
 
 def _is_witnessed(call: Call, record: Record) -> bool:

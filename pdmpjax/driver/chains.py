@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from pdmpjax.arguments import with_floats_as
-from pdmpjax.driver.placement import Placement
+from pdmpjax.driver.placement import Placement, Spread
 from pdmpjax.engines.base import Engine, Tuning
 from pdmpjax.engines.chain import Chain, State, Traits
 from pdmpjax.engines.runs import Tally
 from pdmpjax.observers.group import Observers
+from pdmpjax.targets import Model
 
 # Between rounds the host shows progress, saves, and hears Ctrl-C.
 _ROUND_SECONDS = 0.25
@@ -34,20 +35,35 @@ class Chains:
     ) -> None:
         self.engine, self.observers, self.placement = engine, observers, placement
         self.dtype, self._patience = engine.model.start.dtype, patience
-        place, size = placement, engine.model.layout.size
+        size = engine.model.layout.size
+        numbers = size * max(placement.batch_size, placement.chains // 4)
+        # Each return to the host costs as much as some hundred small draws.
+        self._rows = max(1, min(1024, 2**19 // numbers), min(8192, 2**16 // numbers))
         self._blocks = 8
         tuning, count = self.typed(tuning), np.zeros((), np.int32)
         seed, x = np.zeros(4, np.uint32), np.zeros(size, self.dtype)
-        self._start = place.spread(self._started, (tuning, count, count), (seed, x))
+        self._start = self._spread(self._started, (tuning, count, count), (seed, x))
         self.state_shapes, self.traits = self._start.shapes
-        self._advance = place.spread(self._advanced, (tuning, count), self.state_shapes)
         self._shared = tuning, count
+        self._advance = self._spread(self._advanced, self._shared, self.state_shapes)
+
+    def _spread(
+        self, method: Callable[..., Any], shared: Any, one: Any, *options: Any
+    ) -> Spread:
+        engine, role = self.engine, None
+        if engine.settings is not None and not self.observers:
+            own = method.__name__, options, self._patience, self._rows
+            role = engine.name, engine.settings, own
+
+        def function(model: Model, shared: Any, each: Any) -> Any:
+            return method(engine.with_model(model), shared, each, *options)
+
+        return Spread(self.placement, engine.model, role, function, shared, one)
 
     @cached_property
     def _advance_counting(self) -> Any:
         """For a limit on events, which a parallel local scheduler would overshoot."""
-        counting = partial(self._advanced, counts_events=True)
-        return self.placement.spread(counting, self._shared, self.state_shapes)
+        return self._spread(self._advanced, self._shared, self.state_shapes, True)
 
     def compile(self) -> None:
         """Compile now what would otherwise be compiled on first use."""
@@ -66,20 +82,19 @@ class Chains:
         """The function that takes a tally's draws to the target's coordinates."""
         return partial(self.engine.in_target, self.frame_on_host(tuning))
 
-    def _started(self, shared: Any, each: tuple[Array, Array]) -> tuple[State, Traits]:
+    def _started(
+        self, engine: Engine, shared: Any, each: tuple[Array, Array]
+    ) -> tuple[State, Traits]:
         tuning, num_draws, events = shared
-        chain = Chain.of(self.engine, tuning, self._patience, self.observers)
+        chain = Chain.of(engine, tuning, self._patience, self.observers)
         return chain.init(*each, num_draws, events), chain.traits
 
     def _advanced(
-        self, shared: Any, state: State, counts_events: bool = False
+        self, engine: Engine, shared: Any, state: State, counts_events: bool = False
     ) -> tuple[State, Tally]:
-        (tuning, blocks), place = shared, self.placement
-        numbers = state.position.size * max(place.batch_size, place.chains // 4)
-        # Each return to the host costs as much as some hundred small draws.
-        rows = max(1, min(1024, 2**19 // numbers), min(8192, 2**16 // numbers))
+        tuning, blocks = shared
         options = self._patience, self.observers, counts_events
-        return Chain.of(self.engine, tuning, *options).step(state, blocks, rows)
+        return Chain.of(engine, tuning, *options).step(state, blocks, self._rows)
 
     def start(
         self,

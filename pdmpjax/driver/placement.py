@@ -3,14 +3,16 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from pdmpjax.program.compiling.compiled import Compiled
 from pdmpjax.program.compiling.fusion import on_cpu
+from pdmpjax.targets import Model
+from pdmpjax.targets.potential import for_model
 
 # With more chains per core than this, `vmap` costs less than a call for each.
 _MOST_CALLS = 32
@@ -83,10 +85,6 @@ class Placement:
         placement.mesh = None
         return placement
 
-    def spread(self, function: Callable[[Any, Any], Any], shared: Any, one: Any) -> Any:
-        """`function(shared, one chain's argument)`, for all chains at once."""
-        return Spread(self, function, shared, one)
-
 
 def _as_devices(devices: Any) -> Sequence[Any]:
     listed = isinstance(devices, Sequence) and len(devices) > 0
@@ -98,24 +96,34 @@ def _as_devices(devices: Any) -> Sequence[Any]:
 
 
 class Spread:
-    """Takes and returns NumPy pytrees whose first axis is the chain."""
+    """`function(model, shared, one chain's argument)`, for all chains at once.
+
+    It takes and returns NumPy pytrees whose first axis is the chain. `role` is that of
+    `for_model`.
+    """
 
     def __init__(
-        self, placement: Placement, function: Callable[..., Any], shared: Any, one: Any
+        self,
+        placement: Placement,
+        model: Model,
+        role: Any,
+        function: Callable[..., Any],
+        shared: Any,
+        one: Any,
     ) -> None:
         self._placement, batch_size = placement, placement.batch_size
 
-        def group(shared: Any, each: Any) -> Any:
+        def group(model: Model, shared: Any, each: Any) -> Any:
             if batch_size > 1:
-                return jax.vmap(function, (None, 0))(shared, each)
+                return jax.vmap(partial(function, model, shared))(each)
             # Without `vmap`, a branch that is not taken costs nothing.
-            alone = function(shared, jax.tree.map(lambda x: x[0], each))
+            alone = function(model, shared, jax.tree.map(lambda x: x[0], each))
             return jax.tree.map(lambda x: x[None], alone)
 
         each = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((batch_size, *x.shape), x.dtype), one
         )
-        self.compiled = Compiled(group, shared, each, mesh=placement.mesh)
+        self.compiled = for_model(model, role, group, shared, each, mesh=placement.mesh)
         self.shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.compiled.shapes
         )
@@ -130,8 +138,8 @@ class Spread:
             found = self.compiled(shared, jax.tree.map(lambda x: x[rows], each))
             return jax.tree.map(np.asarray, found)
 
-        if len(calls) == 1:
-            parts = [call(calls[0])]
+        if len(calls) == 1 or cores() == 1:
+            parts = list(map(call, calls))
         else:
             # Chains that share a core finish together if all of them start together.
             with ThreadPoolExecutor(min(len(calls), 2 * cores())) as pool:

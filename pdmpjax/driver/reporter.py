@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -11,7 +12,10 @@ from jax import Array
 from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.memory import machine_memory
 from pdmpjax.program import calls_lapack, trace
-from pdmpjax.program.compiling.compiled import Compiled
+from pdmpjax.program.compiling.keyed import keyed
+from pdmpjax.program.compiling.ownership import owned
+from pdmpjax.program.graphs.program import Traced
+from pdmpjax.program.graphs.structure import structure_of
 from pdmpjax.targets import Model
 
 _LONGEST_BATCH, _BATCH_ENTRIES = 256, 2**18
@@ -27,9 +31,10 @@ class Reporter:
         assert report is not None
         self._model, self._size = model, layout.size
         # Traced now, so that it holds the data as they are now.
-        self._one = Compiled(lambda x: report(layout.unflatten(x)), model.start)
-        self._shapes = self._one.shapes
-        self._compiled: dict[tuple[str, ...], tuple[Compiled, np.ndarray]] = {}
+        traced = Traced(lambda x: report(layout.unflatten(x)), model.start)
+        self._one = owned(traced.verbatim(keep_custom_derivatives=False))
+        self._shapes = traced.shapes
+        self._compiled: dict[tuple[str, ...], tuple[Any, np.ndarray]] = {}
 
     def __call__(self, draws: np.ndarray) -> Any:
         """A pytree of arrays, for flat positions shaped `(chains, draws, size)`."""
@@ -60,7 +65,7 @@ class Reporter:
             del sizes[name]
         return tuple(names)
 
-    def _without(self, names: tuple[str, ...]) -> tuple[Compiled, np.ndarray]:
+    def _without(self, names: tuple[str, ...]) -> tuple[Any, np.ndarray]:
         def kept(values: Any) -> Any:
             return {k: values[k] for k in values if k not in names} if names else values
 
@@ -75,8 +80,13 @@ class Reporter:
             entries = max(self._size, _entries(kept(self._shapes)))
             rows = min(_LONGEST_BATCH, max(1, _BATCH_ENTRIES // entries))
             batch = np.zeros((rows, self._size), self._model.start.dtype)
-            one = lambda x: kept(self._one.anywhere(x))  # noqa: E731
-            compiled = Compiled(lambda xs: jax.lax.map(one, xs), batch)
+            one = self._one
+
+            def each(consts: Any, xs: Array) -> Any:
+                return jax.lax.map(lambda x: kept(replace(one, consts=consts)(x)), xs)
+
+            key = structure_of("report", one.graph, str(one.out_tree), names)
+            compiled = keyed(key, each, one.consts, batch)
             self._compiled[names] = compiled, batch
         return self._compiled[names]
 

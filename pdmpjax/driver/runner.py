@@ -14,6 +14,7 @@ from pdmpjax.diagnostics import reporting
 from pdmpjax.diagnostics.checks import Checker
 from pdmpjax.driver.chains import Chains
 from pdmpjax.driver.collection import Collection
+from pdmpjax.driver.placement import Spread
 from pdmpjax.driver.progress import progress_bar
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.reporter import Reporter
@@ -35,8 +36,11 @@ class Runner:
         model, observers = chains.engine.model, chains.observers
         self._results = None
         if observers:
-            self._results = chains.placement.spread(
-                lambda _, states: observers.result(states),
+            self._results = Spread(
+                chains.placement,
+                model,
+                None,
+                lambda _, __, states: observers.result(states),
                 (),
                 chains.state_shapes.observed,
             )

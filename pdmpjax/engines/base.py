@@ -111,6 +111,13 @@ class Engine(Protocol):
     @property
     def sampler(self) -> Sampler: ...
 
+    @property
+    def settings(self) -> Any:
+        """What else its loop reads than the model's `args`. None if that is data."""
+
+    def with_model(self, model: Model) -> "Engine":
+        """The same engine for a model of the same structure."""
+
     def initial_tuning(self, frame: Preconditioner) -> Tuning:
         """The tuning with which warm-up starts."""
 

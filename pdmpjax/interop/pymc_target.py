@@ -1,20 +1,26 @@
 """A PyMC model as a target. This module imports PyMC."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pytensor
 from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_observations
-from pymc.initial_point import make_initial_point_fn
-from pymc.util import get_default_varnames
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pdmpjax.interop.pymc_expressions import (
+    expressions_of,
+    initial_point_function,
+    state_of,
+)
+from pdmpjax.interop.pytensor_data import GraphOfData
 from pdmpjax.interop.pytensor_graph import JaxGraph
 from pdmpjax.targets.target import Annotations, BaseTarget
+
+_NOT_PICKLED = "_converted", "_state"
 
 
 class PyMCTarget(BaseTarget):
@@ -23,21 +29,21 @@ class PyMCTarget(BaseTarget):
     It keeps a copy of the model's data, so `pymc.set_data` cannot change a result.
     """
 
+    _state: Any = None
+    _has_constant_data = False
+
     def __init__(self, model: Any) -> None:
         _require_continuous(model)
         self.model, self._inputs = model, list(model.value_vars)
-        self._logp = model.logp()
-        self._reported = list(
-            get_default_varnames(model.unobserved_value_vars, include_transformed=False)
-        )
-        observed = model.observed_RVs
-        self._observed = [variable.name for variable in observed]
-        self._likelihoods = model.logp(observed, sum=False) if observed else []
+        expressions, self._state = expressions_of(model), state_of(model)
+        self._logp, self._reported, self._likelihoods = expressions[:3]
+        self._converted = expressions.converted
+        self._observed = [variable.name for variable in model.observed_RVs]
         self._data = _data_of([self._logp, *self._reported])
         coords, dims = coords_and_dims_for_inferencedata(model)
         data = {name: np.array(x) for name, x in find_observations(model).items()}
         self._annotations = Annotations(dims, coords, data)
-        self.init = self._initial_point({})
+        self.init = _point(expressions.initial_point)
 
     def position_of(self, init: Any) -> Any:
         names = sorted(variable.name for variable in self.model.free_RVs)
@@ -54,13 +60,13 @@ class PyMCTarget(BaseTarget):
                     f"init[{name!r}] has shape {value.shape}, but that variable has "
                     f"shape {np.shape(shapes[name])}."
                 )
-        return self._initial_point(values)
+        return _point(initial_point_function(self.model, values))
 
     def potential_at(self, position: Any) -> Any:
-        return -self._density(*self._in_order(position))[0]
+        return -self._evaluated("density", [self._logp], position)[0]
 
     def report(self, position: Any) -> Any:  # type: ignore[override]
-        values = self._report(*self._in_order(position))
+        values = self._evaluated("report", self._reported, position)
         return {x.name: value for x, value in zip(self._reported, values, strict=True)}
 
     def annotations(self) -> Annotations:
@@ -71,37 +77,42 @@ class PyMCTarget(BaseTarget):
             raise ValueError(
                 "log_likelihood=True needs observed data, and the model has none."
             )
-        values = self._in_jax(self._likelihoods)(*self._in_order(position))
+        values = self._evaluated("likelihood", self._likelihoods, position)
         return dict(zip(self._observed, values, strict=True))
 
     def up_to_date(self) -> BaseTarget:
-        same = self._inputs == self.model.value_vars and all(
+        stands = self._state is not None and self._state == state_of(self.model)
+        same = stands and all(
             np.array_equal(shared.get_value(borrow=True), value)
             for shared, value in self._data.items()
         )
         return self if same else PyMCTarget(self.model)
 
-    @cached_property
-    def _density(self) -> JaxGraph:
-        return self._in_jax([self._logp])
+    def as_released(self) -> BaseTarget:
+        """Earlier releases let PyTensor fold the data into the graph."""
+        earlier = copy.copy(self)
+        earlier._has_constant_data = True
+        return earlier
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {k: v for k, v in vars(self).items() if k not in _NOT_PICKLED}
 
     @cached_property
-    def _report(self) -> JaxGraph:
-        return self._in_jax(self._reported)
+    def _converted(self) -> dict[str, GraphOfData]:
+        return {}
 
-    def _in_jax(self, outputs: Sequence[Any]) -> JaxGraph:
-        return JaxGraph(self._inputs, outputs, self._data, self.model.check_bounds)
+    def _evaluated(self, name: str, outputs: Sequence[Any], position: Any) -> Any:
+        inputs, checks = self._inputs, self.model.check_bounds
+        values = [position[variable.name] for variable in inputs]
+        if self._has_constant_data:
+            return JaxGraph(inputs, outputs, self._data, checks)(*values)
+        if name not in self._converted:
+            self._converted[name] = GraphOfData(inputs, outputs, [*self._data], checks)
+        return self._converted[name].evaluated(self._data, values)
 
-    def _in_order(self, position: Any) -> list[Any]:
-        return [position[variable.name] for variable in self._inputs]
 
-    def _initial_point(self, values: dict[str, Any]) -> dict[str, np.ndarray]:
-        # It runs once, so compiling it to C or Numba would only cost time.
-        with pytensor.config.change_flags(mode="FAST_COMPILE"):
-            point = make_initial_point_fn(
-                model=self.model, overrides=values, return_transformed=True
-            )(0)
-        return {name: np.asarray(value) for name, value in point.items()}
+def _point(function: Any) -> dict[str, np.ndarray]:
+    return {name: np.array(value) for name, value in function(0).items()}
 
 
 def _require_continuous(model: Any) -> None:

@@ -45,7 +45,7 @@ _CHAINED = {"Add": jnp.add, "Mul": jnp.multiply}
 
 
 class JaxGraph:
-    """`outputs` as a function of `inputs`, with shared variables set to `data`."""
+    """`outputs` as a function of `inputs`, with some variables set to `data`."""
 
     def __init__(
         self,
@@ -56,9 +56,7 @@ class JaxGraph:
     ) -> None:
         constants = {x: x.type.filter_variable(value) for x, value in data.items()}
         outputs = clone_replace(list(outputs), constants)
-        self._graph = graph = FunctionGraph(list(inputs), outputs, clone=True)
-        checks = local_check_parameter_to_ninf_switch
-        in2out(checks if check_bounds else local_remove_check_parameter).rewrite(graph)
+        self._graph = graph = with_checks_resolved(inputs, outputs, check_bounds)
         # Fused operations would hide their parts from the steps below.
         optimizer = mode.JAX.excluding("fusion", "inplace").optimizer
         optimizer.rewrite(graph)
@@ -73,9 +71,19 @@ class JaxGraph:
             # Converted at each trace, so that constants have the precision of the day.
             with jax.ensure_compile_time_eval():
                 function = fgraph_to_python(
-                    self._graph, _operation, type_conversion_fn=_constant
+                    self._graph, _operation, type_conversion_fn=as_jax
                 )
             return function(*map(jnp.asarray, values))
+
+
+def with_checks_resolved(
+    inputs: Sequence[Any], outputs: Sequence[Any], check_bounds: bool
+) -> FunctionGraph:
+    """A copy in which a parameter out of bounds gives no density, and no error."""
+    graph = FunctionGraph(list(inputs), list(outputs), clone=True)
+    checks = local_check_parameter_to_ninf_switch
+    in2out(checks if check_bounds else local_remove_check_parameter).rewrite(graph)
+    return graph
 
 
 def _settle_comparisons(graph: FunctionGraph) -> bool:
@@ -107,10 +115,13 @@ def _merge_softplus_branches(graph: FunctionGraph) -> None:
             continue
         which, *branches = node.inputs
         yes, no = (_argument(_argument(x, "Neg"), "Softplus") for x in branches)
-        if yes is None or no is None or not isinstance(which, Constant):
+        if yes is None or no is None or which.owner is not None:
             continue
         if _argument(yes, "Neg") is no or _argument(no, "Neg") is yes:
-            signs = np.where(which.data, -1, 1).astype(no.dtype)
+            if isinstance(which, Constant):
+                signs = np.where(which.data, -1, 1).astype(no.dtype)
+            else:
+                signs = pt.switch(which, -1, 1).astype(no.dtype)
             old = node.outputs[0]
             graph.replace(old, old.type.filter_variable(-pt.softplus(signs * no)))
 
@@ -181,7 +192,8 @@ def _checked(op: Any, node: Any) -> Callable[..., Any]:
     return lambda value, *holds: jnp.where(jnp.all(jnp.array(holds)), value, jnp.nan)
 
 
-def _constant(data: Any, **options: Any) -> Any:
+def as_jax(data: Any, **options: Any) -> Any:
+    """A constant as PyTensor hands it to JAX, unless that would change it."""
     if isinstance(data, np.ndarray) and data.dtype.kind in "iu" and data.ndim:
         narrowed = data.astype(jax.dtypes.canonicalize_dtype(data.dtype))
         if np.any(narrowed != data):

@@ -12,9 +12,9 @@ import numpy as np
 
 from pdmpjax.engines.adjusted.density import single_precision_gradient
 from pdmpjax.preconditioners import Preconditioner
-from pdmpjax.program.compiling.compiled import Compiled
 from pdmpjax.targets import Model
 from pdmpjax.targets.evaluator import Evaluate
+from pdmpjax.targets.potential import for_model
 
 # This error in a whitened gradient adds about as much to a trajectory's error.
 _TOLERABLE_ERROR = 0.03
@@ -30,11 +30,12 @@ class SteeringCheck:
     @cached_property
     def _gradient(self) -> Any:
         x = jax.ShapeDtypeStruct(self._model.start.shape, np.float32)
-        return Compiled(
-            lambda x: single_precision_gradient(self._model, self._platform)(x),
-            x,
-            quick=True,
-        )
+        platform = self._platform
+
+        def gradient(model: Model, x: Any) -> Any:
+            return single_precision_gradient(model, platform)(x)
+
+        return for_model(self._model, ("steer", platform), gradient, x, quick=True)
 
     def holds(self, frame: Preconditioner, points: np.ndarray) -> bool:
         """Whether it is good enough at these points, in this frame."""

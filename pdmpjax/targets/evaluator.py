@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmpjax.program.compiling.compiled import Compiled
 from pdmpjax.targets import Model
-from pdmpjax.targets.potential import differentiated
+from pdmpjax.targets.potential import differentiated, for_model
 
 # From points on the rows of an array to the potential and its gradient at each.
 Evaluate = Callable[[Any], tuple[Any, Any]]
@@ -20,12 +19,11 @@ class Evaluator:
     """One compilation serves any number of points."""
 
     def __init__(self, model: Model) -> None:
-        both = differentiated(model)
         shape = (max(1, min(256, 2**15 // model.start.size)), model.start.size)
         self._shape, self._dtype = shape, model.start.dtype
 
-        def evaluate(points: Array, count: Array) -> tuple[Array, Array]:
-            folded = both.folded()
+        def evaluate(model: Model, points: Array, count: Array) -> tuple[Array, Array]:
+            folded = differentiated(model).folded()
 
             def one(i: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
                 pairs = zip(found, folded(points[i]), strict=True)
@@ -34,7 +32,8 @@ class Evaluator:
             empty = jnp.zeros_like(points[:, 0]), jnp.zeros_like(points)
             return lax.fori_loop(0, count, one, empty)
 
-        self._compiled = Compiled(evaluate, np.zeros(shape, self._dtype), np.int32(0))
+        example = np.zeros(shape, self._dtype), np.int32(0)
+        self._compiled = for_model(model, "evaluate", evaluate, *example)
 
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and gradients in float64, for points on the rows of an array."""

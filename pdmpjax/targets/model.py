@@ -14,7 +14,9 @@ from pdmpjax.arguments import Layout, as_position, is_traced
 from pdmpjax.program import REWRITES, Program, Rewrites, trace
 from pdmpjax.program.compiling.ownership import owned
 from pdmpjax.program.graphs.program import Traced
+from pdmpjax.program.graphs.structure import structure_of
 from pdmpjax.program.rewrites import continuity
+from pdmpjax.program.rewrites.lifting import with_numbers_lifted
 from pdmpjax.program.rewrites.loops import with_loops_trimmed
 from pdmpjax.program.rewrites.rows.repeats import with_repeats_counted
 from pdmpjax.program.rewrites.rows.row_split import Rows, split_by_rows
@@ -28,11 +30,13 @@ class Model:
     """A target and its potential, which is minus the log density at a flat position.
 
     Attributes:
-        potential: the program to sample. It owns its data.
+        potential: the program to sample. It owns its data, and its numbers are data.
         recorded: the one trace of the user's function, as JAX made it.
         written: the same function with nothing rewritten, folded or trimmed.
         unfolded: the potential with its sums over data still whole.
         rewrites: those to apply to derivatives of `potential`, or None for none.
+        may_jump: True unless each operation on the position is known to be continuous.
+        structure: a digest of all that a loop reads beside `args`, if there can be one.
     """
 
     target: BaseTarget
@@ -44,16 +48,29 @@ class Model:
     written: Program
     unfolded: Program
     rewrites: Rewrites | None
+    may_jump: bool
+    structure: str | None = None
 
     @cached_property
     def as_written(self) -> "Model":
         """The same model, to be sampled exactly as the user wrote it."""
-        return replace(self, potential=self.written, rewrites=None)
+        changes: Any = {"potential": self.written, "rewrites": None, "structure": None}
+        return replace(
+            self, may_jump=continuity.may_jump(self.written.graph), **changes
+        )
 
-    @cached_property
-    def may_jump(self) -> bool:
-        """True unless every operation on the position is known to be continuous."""
-        return continuity.may_jump(self.potential.graph)
+    @property
+    def args(self) -> Any:
+        """The arrays that a loop reads."""
+        return self.potential.consts, self.domain
+
+    def with_args(self, args: Any) -> "Model":
+        """The model for a loop. It has no other data, so none can go stale."""
+        consts, domain = args
+        gone: Any = dict.fromkeys(("target", "recorded", "written", "unfolded"))
+        potential = replace(self.potential, consts=consts)
+        start: Any = np.zeros(self.start.shape, self.start.dtype)
+        return replace(self, potential=potential, domain=domain, start=start, **gone)
 
     @cached_property
     def rows(self) -> Rows:
@@ -96,8 +113,16 @@ def as_model(target: Any, init: Any, is_position: bool = False) -> Model:
     for improve in (with_sums_folded, with_repeats_counted):
         potential = owned(_improved(improve, potential, start))
     domain = owned(target.domain(layout, start.dtype))
-    programs = owned(traced.verbatim()), written, unfolded
-    model = Model(target, layout, start, potential, domain, *programs, REWRITES)
+    may_jump, lifted = (
+        continuity.may_jump(potential.graph),
+        with_numbers_lifted(potential),
+    )
+    structure = None
+    if lifted is not potential:
+        shapes = str(layout.tree), layout.shapes, start.dtype
+        structure = structure_of(lifted.graph, shapes, may_jump)
+    parts = owned(traced.verbatim()), written, unfolded, REWRITES, may_jump, structure
+    model = Model(target, layout, start, lifted, domain, *parts)
     if not is_traced(start, model.domain):
         _require_inside(model)
     return model

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 from weakref import WeakKeyDictionary
 
@@ -10,11 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pdmpjax.arguments import flatten_like
+from pdmpjax.arguments import flatten_like, is_traced
 from pdmpjax.preconditioners import Affine
 from pdmpjax.program import REWRITES, Program, Rewrites, trace
 from pdmpjax.program.compiling.barrier import with_gathers_stored
+from pdmpjax.program.compiling.cache import remembered
+from pdmpjax.program.compiling.compiled import Compiled
+from pdmpjax.program.compiling.keyed import Keyed, keyed
 from pdmpjax.program.graphs.program import traced_with_gradient
+from pdmpjax.program.graphs.structure import structure_of
 from pdmpjax.program.rewrites.cpu import CPU_REWRITES
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.model import Model
@@ -37,12 +43,50 @@ def value_and_gradient(
 
 
 def differentiated(model: Model) -> Program:
-    """The model's potential and its gradient. Each model is traced for that once."""
+    """The model's potential and its gradient. A structure is traced for that once."""
     if model not in _differentiated:
-        _differentiated[model] = value_and_gradient(
-            model.potential, model.start, model.rewrites
-        )
+        consts = model.potential.consts
+        if model.structure is None:
+            both = value_and_gradient(model.potential, model.start, model.rewrites)
+        else:
+            key = "gradient", model.structure
+            both = remembered(key, lambda: _without_data(model))
+            filled = (consts[c] if isinstance(c, int) else c for c in both.consts)
+            both = replace(both, consts=tuple(filled))
+        _differentiated[model] = both
     return _differentiated[model]
+
+
+def _without_data(model: Model) -> Program:
+    """`differentiated`, with each of the model's arrays replaced by its place."""
+    found = []
+
+    def traced(consts: tuple[Array, ...]) -> None:
+        potential = replace(model.potential, consts=consts)
+        both = value_and_gradient(potential, model.start, model.rewrites)
+        places = {id(array): i for i, array in enumerate(consts)}
+        own = (places[id(c)] if is_traced(c) else c for c in both.consts)
+        found.append(replace(both, consts=tuple(own)))
+
+    jax.eval_shape(traced, model.potential.consts)
+    return found[0]
+
+
+def for_model(
+    model: Model, role: Any, function: Callable[..., Any], *args: Any, **options: Any
+) -> Keyed | Compiled:
+    """`function(model, *args)`, compiled once for the model's structure.
+
+    `role` must stand for all else that the function reads, or be None.
+    """
+    key = role and model.structure and structure_of(model.structure, role)
+    if not key:
+        return Compiled(partial(function, model), *args, **options)
+
+    def of_args(data: Any, *args: Any) -> Any:
+        return function(model.with_args(data), *args)
+
+    return keyed(key, of_args, model.args, *args, **options)
 
 
 def for_a_loop(

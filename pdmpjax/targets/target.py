@@ -60,6 +60,10 @@ class BaseTarget:
         """The target for a new run: itself, unless it copied data that have changed."""
         return self
 
+    def as_released(self) -> "BaseTarget":
+        """The target as earlier releases traced it, which their saved runs know."""
+        return self
+
     def comparable(self, draws: Any, layout: Layout) -> Any:
         """Flat draws in the form in which chains should agree, for diagnostics."""
         return draws

@@ -1,20 +1,20 @@
 """A check that the program which is sampled is the function that the user wrote."""
 
-import threading
-from functools import cached_property
+import contextlib
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmpjax.program.compiling.cache import cached
-from pdmpjax.program.compiling.fusion import compile_quickly
-from pdmpjax.program.compiling.ownership import owned
-from pdmpjax.program.graphs import compat
-from pdmpjax.program.graphs.program import Traced, traced_with_gradient
+from pdmpjax.program import Program
+from pdmpjax.program.compiling.compiled import Compiled
+from pdmpjax.program.compiling.keyed import keyed
+from pdmpjax.program.graphs.program import traced_with_gradient
 from pdmpjax.program.graphs.rounding import with_random_rounding
+from pdmpjax.program.graphs.structure import structure_of
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.targets.model import Model
 
@@ -33,19 +33,21 @@ _ROUGHLY = 0.02
 class Validator:
     """Compares a model's program with the user's own function under plain `jax.jit`.
 
-    The function is traced here, and compiled once by `compile` or on first use. Only if
-    the two differ by more than rounding the position explains is a second program
-    compiled, which measures how far rounding moves the user's own results.
+    The function is compiled once, by `compile` or on first use. Only if the two differ
+    by more than rounding the position explains is a second program compiled, which
+    measures how far rounding moves the user's own results.
 
     Attributes:
-        is_needed: False if nothing was rewritten or split into rows. Then nothing is
-            compiled or compared.
+        is_needed: False if the model is sampled as written, and not split into rows.
+            Then nothing is compiled or compared.
     """
 
-    def __init__(self, model: Model, is_split: bool = False) -> None:
+    def __init__(
+        self, model: Model, is_split: bool = False, with_gradient: bool = True
+    ) -> None:
         self._model, self._dtype = model, np.dtype(model.start.dtype)
-        self.is_needed = is_split or _is_rewritten(model)
-        self._reference = _reference(model) if self.is_needed else None
+        self.is_needed = is_split or model.rewrites is not None
+        self._reference = _reference(model, with_gradient) if self.is_needed else None
 
     def compile(self) -> None:
         """Compile now. This may run on another thread."""
@@ -128,7 +130,7 @@ class Validator:
         start = self._model.start
         both = traced_with_gradient(self._model.written, start).program()
         arguments = start, np.float32(0), np.bool_(False)
-        return _Jitted(Traced(with_random_rounding(both), *arguments))
+        return _Jitted(Compiled(with_random_rounding(both), *arguments, quick=True))
 
     def _sentence(self, index: int, ours: np.ndarray, theirs: np.ndarray) -> str:
         what = "log density"
@@ -143,30 +145,13 @@ class Validator:
 
 
 class _Jitted:
-    """A value and a gradient under plain `jax.jit`, with the data as arguments."""
+    """A compiled function whose value and gradient come as one row."""
 
-    def __init__(self, traced: Traced) -> None:
-        jaxpr, consts = compat.opened(traced.jaxpr)
-        args = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in jaxpr.invars]
-        self._consts = owned(list(consts))
-        self._jaxpr = jax.make_jaxpr(
-            lambda consts, xs: jax.core.eval_jaxpr(jaxpr, consts, *xs)
-        )(self._consts, args)
-        self._executable: Any = None
-        self._lock = threading.Lock()
-
-    def compile(self) -> Any:
-        with self._lock:
-            if self._executable is None:
-                self._executable = cached(self._jaxpr, "plain", self._compiled)
-        return self._executable
-
-    def _compiled(self) -> Any:
-        specs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in self._jaxpr.in_avals]
-        return compile_quickly(self._jaxpr, specs)
+    def __init__(self, compiled: Any) -> None:
+        self._compiled, self.compile = compiled, compiled.compile
 
     def __call__(self, *args: Any) -> np.ndarray:
-        value, gradient = self.compile()(*self._consts, *args)
+        value, gradient = self._compiled(*args)
         return np.append(np.asarray(value, float), np.asarray(gradient, float))
 
 
@@ -177,15 +162,10 @@ def is_misread(
 
     It cannot measure what rounding does to the user's function, so it allows more.
     """
-    if not _is_rewritten(model):
+    if model.rewrites is None:
         return False
-    ours = jnp.column_stack(evaluate(points))
-    if with_gradient:
-        both = _with_any_gradient(model).verbatim()
-        theirs = jnp.column_stack(lax.map(lambda x: both(x), points))
-    else:
-        ours, theirs = ours[:, :1], lax.map(lambda x: model.recorded(x), points)
-        theirs = theirs[:, None]
+    both = partial(_value_and_any_gradient, model.recorded, wanted=with_gradient)
+    ours, theirs = map(jnp.column_stack, (evaluate(points), lax.map(both, points)))
     sizes = jnp.nanmean(jnp.abs(theirs), axis=0)
     rounding = 4 * _MARGIN * jnp.finfo(points.dtype).eps * sizes[0]
     allowed = (_ROUGHLY * sizes).at[0].set(_ROUGHLY + rounding)
@@ -194,26 +174,24 @@ def is_misread(
     return differs.any() | ~jnp.isfinite(theirs[:, 0]).all()
 
 
-def _reference(model: Model) -> _Jitted:
-    return _Jitted(_with_any_gradient(model))
+def _reference(model: Model, with_gradient: bool) -> _Jitted:
+    recorded = model.recorded
+
+    def function(consts: Any, x: Array) -> tuple[Array, Array]:
+        return _value_and_any_gradient(
+            replace(recorded, consts=consts), x, with_gradient
+        )
+
+    key = structure_of("validate", recorded.graph, with_gradient)
+    return _Jitted(keyed(key, function, recorded.consts, model.start, quick=True))
 
 
-def _with_any_gradient(model: Model) -> Traced:
-    try:
-        return traced_with_gradient(model.recorded, model.start)
-    except (ValueError, TypeError, NotImplementedError):
-        # A rewrite can remove what JAX cannot differentiate. The values remain.
-        return Traced(lambda x: (model.recorded(x), x * np.nan), model.start)
-
-
-def _is_rewritten(model: Model) -> bool:
-    if model.rewrites is None:
-        return False
-    if model.potential.graph != model.written.graph:
-        return True
-    # Derivatives are rewritten too.
-    both = traced_with_gradient(model.written, model.start)
-    return both.program(model.rewrites).graph != both.program().graph
+def _value_and_any_gradient(function: Program, x: Array, wanted: bool) -> Any:
+    # A rewrite can remove what JAX cannot differentiate. The values remain.
+    with contextlib.suppress(ValueError, TypeError, NotImplementedError):
+        if wanted:
+            return traced_with_gradient(function, x).verbatim()(x)
+    return function(x), jnp.full_like(x, np.nan)
 
 
 def _typical_sizes(rows: np.ndarray) -> np.ndarray:

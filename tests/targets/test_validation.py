@@ -113,10 +113,6 @@ def test_as_written_has_no_rewrite_fold_or_trimmed_loop():
     assert not Validator(written).is_needed
 
 
-def test_a_model_that_nothing_rewrites_is_not_checked():
-    assert not Validator(as_model(lambda x: jnp.sum(jnp.sin(x)), SPREAD[0])).is_needed
-
-
 def test_new_data_compile_nothing():
     def validator(y):
         return Validator(as_model(lambda x: -jnp.sum(nn.relu(x - y) ** 2), SPREAD[0]))

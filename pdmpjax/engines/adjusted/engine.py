@@ -1,7 +1,7 @@
 """The adjusted engine as an `Engine`: its tuning, its cost and its warnings."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -67,6 +67,13 @@ class AdjustedEngine:
     @property
     def sampler(self) -> Sampler:
         return ZigZag()
+
+    @property
+    def settings(self) -> Any:
+        return self.platform, self.block, self.steers_in_float32
+
+    def with_model(self, model: Model) -> "AdjustedEngine":
+        return replace(self, model=model)
 
     def initial_tuning(self, frame: Preconditioner) -> Tuning:
         return tuning_for(frame, _FIRST_STEP, 12 * _FIRST_STEP)

@@ -5,6 +5,7 @@ from typing import Any
 
 from pdmpjax.arguments import is_traced
 from pdmpjax.arrays import namespace_of
+from pdmpjax.bounds import Automatic, Certified
 from pdmpjax.engines.base import Loop, Tuning, Window, spacing_factor
 from pdmpjax.engines.thinning import processes
 from pdmpjax.preconditioners import Preconditioner
@@ -34,6 +35,19 @@ class ThinningEngine:
 
     name = "thinning"
     sees_density = False
+
+    @property
+    def settings(self) -> Any:
+        sampler, bound = self.sampler, self.bound
+        is_general = sampler.reads_all_data and not sampler.is_local
+        is_general &= isinstance(bound, Automatic | Certified)
+        if not is_general or self.model.target.has_atoms:
+            return None
+        checks = self.follows_events, self.checks_support
+        return sampler, bound, self.platform, self.block, checks
+
+    def with_model(self, model: Model) -> "ThinningEngine":
+        return replace(self, model=model)
 
     def initial_tuning(self, frame: Preconditioner) -> Tuning:
         settings = processes.open_settings(self.sampler, self.model)

@@ -47,7 +47,7 @@ class Compiled:
         self._mesh, self._shared_out = mesh, len(jax.tree.leaves(args[-1]))
         traced = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*args)
         jaxpr, consts = compat.opened(traced[0])
-        self._consts = list(consts) if borrow else owned(list(consts))
+        self.consts = list(consts) if borrow else owned(list(consts))
         # Once more with the data as arguments, so that no cache holds on to them.
         self._specs = [_specs(jaxpr.constvars), _specs(jaxpr.invars)]
         self._jaxpr = jax.make_jaxpr(
@@ -62,7 +62,7 @@ class Compiled:
         leaves = jax.tree.leaves(args)
         if self._mesh is not None:
             leaves = self._placed(leaves)
-        return self._shaped(executable(*self._consts, *leaves))
+        return self._shaped(executable(*self.consts, *leaves))
 
     def anywhere(
         self, *args: Any, guard: Guard | None = None, fuse: bool = False
@@ -72,7 +72,7 @@ class Compiled:
         A `guard` sees all that the function reads, and must keep derivatives out. With
         one, or with `fuse`, a CPU gets the function as one native function if it can.
         """
-        leaves = [*self._consts, *jax.tree.leaves(args)]
+        leaves = [*self.consts, *jax.tree.leaves(args)]
         leaves = guard(leaves) if guard else leaves
         if not (is_traced(leaves) or is_staging()):
             return self._shaped(self._from_cache(jax.tree.leaves(self._specs))(*leaves))
@@ -87,7 +87,7 @@ class Compiled:
             function = core.jaxpr_as_fun(self._jaxpr)
             return jax.jit(function if vectorize else sequential_vmap(function))
 
-        leaves = guard([*self._consts, *jax.tree.leaves(args)])
+        leaves = guard([*self.consts, *jax.tree.leaves(args)])
         return self._shaped(
             cached(self._jaxpr, ("in turn", vectorize), mapped)(*leaves)
         )
@@ -96,7 +96,7 @@ class Compiled:
         """The executable, from the cache if this structure has been seen."""
         with self._lock:
             if self._executable is None:
-                self._consts = self._placed(self._consts)
+                self.consts = self._placed(self.consts)
                 self._executable = self._from_cache(jax.tree.leaves(self._specs))
         return self._executable
 

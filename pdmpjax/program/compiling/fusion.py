@@ -18,6 +18,7 @@ from jax.interpreters import batching, mlir
 
 from pdmpjax.program.compiling.barrier import computed_once
 from pdmpjax.program.compiling.cache import cached
+from pdmpjax.program.compiling.executables import Executable, compiled
 from pdmpjax.program.graphs import compat
 
 # Library calls, collectives and I/O need XLA's runtime.
@@ -38,30 +39,39 @@ if _VERSION == (0, 10):
     _OPTIONS["xla_cpu_use_fusion_emitters"] = False
 
 
-def compile_quickly(jaxpr: Any, specs: Sequence[jax.ShapeDtypeStruct]) -> Any:
+def compile_quickly(jaxpr: Any, specs: Sequence[jax.ShapeDtypeStruct]) -> Executable:
     """For code that runs a few times, where optimising costs more than it saves."""
     lowered = jax.jit(core.jaxpr_as_fun(jaxpr)).lower(*specs)
     options = {**(_OPTIONS if on_cpu() else {}), "xla_backend_optimization_level": 0}
     with contextlib.suppress(jax.errors.JaxRuntimeError):
-        return lowered.compile(options)
-    return lowered.compile()
+        return compiled(lowered, options)
+    return compiled(lowered)
 
 
 def compile_whole(
     jaxpr: Any,
     specs: Sequence[jax.ShapeDtypeStruct],
     lower: Callable[[Callable[..., Any]], Any] | None = None,
-) -> Any:
+) -> Executable:
     """An executable for a jaxpr without constants.
 
     `lower` takes the function to its lowered form, if plain `jit` is not to do that.
+    Such code is for several devices, and is not kept on disk.
     """
     function = core.jaxpr_as_fun(jaxpr)
+
+    def built(lowered: Any, options: Any = None) -> Executable:
+        return (
+            Executable(lowered.compile(options))
+            if lower
+            else compiled(lowered, options)
+        )
+
     if on_cpu() and (lowered := _lowered_whole(jaxpr, specs)):
         # XLA's options come and go.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return (lower(_whole(function)) if lower else lowered).compile(_OPTIONS)
-    return (lower(function) if lower else jax.jit(function).lower(*specs)).compile()
+            return built(lower(_whole(function)) if lower else lowered, _OPTIONS)
+    return built(lower(function) if lower else jax.jit(function).lower(*specs))
 
 
 def call_whole(jaxpr: Any, *args: Any) -> list[Any]:

@@ -26,8 +26,10 @@ def owned(tree: Any) -> Any:
     return tree if is_staging() else jax.tree.map(_owned, tree)
 
 
-def adopted(array: np.ndarray) -> jax.Array:
+def adopted(array: Any) -> jax.Array:
     """An array that nobody else holds, as one that `owned` will not copy again."""
+    if _copies.get(id(array)) is array:
+        return array
     kept = jax.device_put(array).block_until_ready()
     _copies[id(kept)] = kept
     return kept

@@ -37,6 +37,10 @@ for _module in (core.primitives, jax.lax, jax.lax.linalg):
             vouch_for(_value)
 
 
+def vouched() -> frozenset[core.Primitive]:
+    return frozenset().union(*_BY_NAME.values())
+
+
 def name_of(primitive: core.Primitive) -> str:
     """Its name, marked if it is another library's primitive with a name of ours."""
     borrowed = primitive not in _BY_NAME.get(primitive.name, (primitive,))

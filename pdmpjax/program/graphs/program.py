@@ -96,12 +96,12 @@ class Traced:
     def __init__(self, function: Callable[..., Any], *args: Any) -> None:
         # A new wrapper each time: JAX caches traces by function, stale globals and all.
         fresh = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)
-        self.jaxpr, shapes = fresh(*args)
-        self._out_tree = jax.tree.structure(shapes)
+        self.jaxpr, self.shapes = fresh(*args)
+        self._out_tree = jax.tree.structure(self.shapes)
 
-    def verbatim(self) -> Program:
+    def verbatim(self, keep_custom_derivatives: bool = True) -> Program:
         """Each operation as it was traced, with each real number held as data."""
-        builder = Verbatim(Rewrites(), keep_custom_derivatives=True)
+        builder = Verbatim(Rewrites(), keep_custom_derivatives)
         graph = builder.graph(self.jaxpr)
         return Program(tuple(builder.consts), graph, self._out_tree)
 
