@@ -118,6 +118,7 @@ def expectation(
         bound,
         preconditioner=preconditioner,
         effort=warmup,
+        expected_draws=goal.expected_draws(count),
         subsample="auto" if sampler else False,
         warm_start=warm,
     )

@@ -94,7 +94,7 @@ class Simulation:
                 "sampler. Make that result with the same engine and sampler."
             )
         asked = choice.asked_for(self._request)
-        engine, reason, _ = asked or choice.from_graph(self.model, has_host=False)
+        engine, reason, _ = asked or choice.from_graph(self.model)
         return Plan(engine, reason, subsamples=self._request.subsamples)
 
     def flat(self, value: Any, name: str) -> Array | None:

@@ -32,6 +32,11 @@ _STEPS_PER_ITERATION, _ENCLOSURE_SHARE = 1.3, 0.2
 # What a draw takes from a normal density, which is each engine's best case. Thinning's
 # iterations grow with the dimension, and the steps do not.
 _FEWEST_STEPS, _FEWEST_ITERATIONS, _ITERATIONS_PER_DIMENSION = 2.5, 1.1, 1 / 8
+# The gradients of the search and warm-up, and those of one draw.
+_WARM_UP_STEPS, _STEPS_PER_DRAW = 8000, 3
+# Compiling the adjusted engine, and what thinning adds to that: in all, and for each
+# operation of the gradient. A second is about 2e9.
+_COMPILATION, _FURTHER_COMPILATION = (4.4e9, 2.4e7), (4.4e9, 5e7)
 
 
 class Costs(NamedTuple):
@@ -66,6 +71,19 @@ class Costs(NamedTuple):
         """Thinning's cost over the other's, given counts per draw or at their best."""
         thinning = (iterations or self.fewest_iterations) * self.iteration + self.check
         return thinning / ((steps or _FEWEST_STEPS) * self.step)
+
+
+def compilations(model: Model) -> tuple[float, float]:
+    """What the adjusted engine takes to compile, and how much more thinning takes."""
+    nodes = differentiated(model).graph.walk()
+    count = sum(node.uses_input and node.op not in _FREE for node in nodes)
+    own, further = (a + b * count for a, b in (_COMPILATION, _FURTHER_COMPILATION))
+    return own, further
+
+
+def on_all_data(model: Model, draws: float) -> float:
+    """The adjusted engine's warm-up, and so many draws of all chains together."""
+    return (_WARM_UP_STEPS + _STEPS_PER_DRAW * draws) * Costs.of(model, None).step
 
 
 def gains_from_float32(model: Model) -> bool:

@@ -25,6 +25,7 @@ class Cause(Enum):
     FAILED = auto()
     LOOSE_BOUND = auto()
     ROWS = auto()
+    HUBS = auto()
     ROUGH_STEERING = auto()
     WRONG_REWRITE = auto()
     NO_HOST = auto()
@@ -54,6 +55,7 @@ class Plan:
         as_written: whether the user's function runs with no rewrite.
         gave_up_proof: whether an estimated bound stands in for one that is too loose.
         steers_in_float32: whether a model of float64 has its gradient in float32.
+        awaits_hubs: whether it gives way to a plan with hubs, once one is found.
         platform: JAX's name for the kind of device that the loop is shaped for.
     """
 
@@ -67,6 +69,7 @@ class Plan:
     gave_up_proof: bool = False
     steers_in_float32: bool = False
     platform: str = field(default_factory=default_platform)
+    awaits_hubs: bool = False
 
     def as_traits(self, num_rows: int) -> dict[str, Any]:
         """The plan as a file keeps it. The coordinates show in the saved tuning."""

@@ -95,6 +95,7 @@ class NumPyroKernel:
             "preconditioner": preconditioner,
             "effort": warmup,
             "warm_start": as_warm_start(warm_start),
+            "expected_draws": 1000 * _WARM_CHAINS,
             "subsample": False,  # Each step would build the rows' bounds anew.
         }
         self._run: _Run | None = None

@@ -17,7 +17,12 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pdmpjax.interop.pytensor_graph import JaxGraph, as_jax, with_checks_resolved
+from pdmpjax.interop.pytensor_graph import (
+    JaxGraph,
+    as_jax,
+    keep_logsumexp_whole,
+    with_checks_resolved,
+)
 from pdmpjax.interop.pytensor_ranges import name_of
 
 _MOST_VARIANTS = 8
@@ -38,6 +43,7 @@ class GraphOfData:
             list(outputs), dict(zip(shared, stand_ins, strict=True))
         )
         graph = with_checks_resolved([*inputs, *stand_ins], outputs, check_bounds)
+        keep_logsumexp_whole(graph)
         self._inputs, self._outputs = graph.inputs[: len(inputs)], graph.outputs
         stand_ins, nodes = graph.inputs[len(inputs) :], graph.toposort()
         moving, known = _reached(nodes, self._inputs), _reached(nodes, stand_ins)

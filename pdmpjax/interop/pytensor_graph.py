@@ -21,13 +21,15 @@ from pymc.logprob.utils import (
     local_remove_check_parameter,
 )
 from pytensor.compile import mode
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
+from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.utils import fgraph_to_python
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
+from scipy.special import logsumexp
 
 from pdmpjax.interop.pytensor_ranges import name_of, ranges, settled
 
@@ -74,6 +76,37 @@ class JaxGraph:
                     self._graph, _operation, type_conversion_fn=as_jax
                 )
             return function(*map(jnp.asarray, values))
+
+
+class _LogSumExp(Op):
+    """Kept whole, since PyTensor would shift it by a maximum, and then once more."""
+
+    __props__ = ("axis",)
+
+    def __init__(self, axis: Any) -> None:
+        self.axis = axis
+
+    def make_node(self, x: Any) -> Apply:  # type: ignore[override]
+        return Apply(self, [x], [pt.sum(x, self.axis).type()])
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        (shape,) = arguments[-1]
+        return [[n for i, n in enumerate(shape) if i not in self.axis]]
+
+    def perform(self, node: Any, inputs: Any, outputs: Any) -> None:  # type: ignore[override]
+        total = logsumexp(inputs[0], self.axis)
+        outputs[0][0] = np.asarray(total, node.outputs[0].dtype)
+
+
+def keep_logsumexp_whole(graph: FunctionGraph) -> None:
+    for node in graph.toposort():
+        total = _argument(node.outputs[0], "Log")
+        if (x := _argument(_argument(total, "Sum"), "Exp")) is None:
+            continue
+        axis = total.owner.op.axis
+        if x.dtype == node.outputs[0].dtype and axis != ():
+            whole = _LogSumExp(tuple(range(x.ndim) if axis is None else axis))(x)
+            graph.replace(node.outputs[0], whole)
 
 
 def with_checks_resolved(
@@ -169,6 +202,8 @@ def _in_jax(op: Any, node: Any, **options: Any) -> Callable[..., Any]:
         return lambda x: function(jnp.asarray(x, jnp.result_type(x, float)))
     if (binary := _CHAINED.get(name_of(node))) and len(node.inputs) > 2:
         return lambda *terms: reduce(binary, terms)
+    if isinstance(op, _LogSumExp):
+        return lambda x: jax.nn.logsumexp(x, op.axis)
     if isinstance(op, CheckAndRaise):
         return _checked(op, node)
     if type(op).__name__ == "PosDefMatrix":

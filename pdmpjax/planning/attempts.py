@@ -28,10 +28,13 @@ from pdmpjax.planning.rewrite_guard import RewriteGuard
 from pdmpjax.planning.steering import SteeringCheck
 from pdmpjax.planning.subsampling import RowSurvey
 from pdmpjax.preconditioners import Preconditioner
+from pdmpjax.warmup.fitter import Fitter
 from pdmpjax.warmup.survey import Survey
 from pdmpjax.warmup.windows import Warmed, warm_up
 
 _TRIAL_ITERATIONS = 2048
+# With this misfit hubs are likely, and a loop without room for them would be wasted.
+_HINT_OF_HUBS = 0.5
 
 
 class Prepared(NamedTuple):
@@ -58,7 +61,14 @@ class Attempts:
         self._rows = RowSurvey(call, entropy, report) if plan.subsamples else None
         chains, self._platform = call.placement.chains, plan.platform
         self._survey = self._rows or Survey(model, chains, entropy, call.may_move_start)
-        self._guard = RewriteGuard(model, self._survey.evaluate, plan.subsamples)
+        self._is_split = plan.subsamples
+        self._guards: dict[bool, RewriteGuard] = {}
+
+    def _guard(self, with_gradient: bool) -> RewriteGuard:
+        if with_gradient not in self._guards:
+            parts = self._model, self._survey.evaluate, self._is_split, with_gradient
+            self._guards[with_gradient] = RewriteGuard(*parts)
+        return self._guards[with_gradient]
 
     def warmed(self, plan: Plan, costs: Costs | None) -> Prepared:
         """The plan's warm chains. `costs` are those that spoke for thinning."""
@@ -73,12 +83,15 @@ class Attempts:
             return self._thinning(plan)
         except (SamplingError, ValueError):
             # A wrong rewrite could be the cause.
-            self._guard.require_agreement(start, *self._survey.chain_starts)
+            self._guard(True).require_agreement(start, *self._survey.chain_starts)
             raise
 
     def require_agreement(self, prepared: Prepared) -> None:
         """Hold the chains that are to draw against the user's own function."""
-        self._guard.require_agreement(self._survey.start, prepared.warmed.visited)
+        # The adjusted engine's law rests on values alone. A wrong gradient stalls it.
+        warmed, engine = prepared.warmed, prepared.chains.engine
+        guard = self._guard(not (engine.sees_density and warmed.settled))
+        guard.require_agreement(self._survey.start, warmed.visited)
 
     def may_leave(self, plan: Plan) -> bool:
         """Whether the user's arguments allow a plan other than this one of thinning."""
@@ -133,6 +146,8 @@ class Attempts:
 
     def _adjusted(self, plan: Plan) -> Prepared:
         dense = plan.coordinates == "dense"
+        if plan.awaits_hubs and self._survey.misfit(dense) > _HINT_OF_HUBS:
+            raise UnfitError(Cause.HUBS, "the density is far from normal")
         if plan.steers_in_float32:
             self._require_steering(*self._survey.found(dense))
         prepared = self._tuned(plan, *self._compiled(plan))
@@ -186,6 +201,7 @@ class Attempts:
         if needs_proof and (unproven := chains.traits.unproven):
             raise UnfitError(Cause.FAILED, unproven.why)
         compiling = in_background(chains.compile)
+        self._guard(not engine.sees_density)  # It compiles meanwhile.
         found, starts = survey.found(dense)
         compiling.result()
         frame = first_preconditioner(plan, model, found, has_field)
@@ -207,7 +223,8 @@ class Attempts:
     ) -> Prepared:
         checker, effort = self._survey.checker, self._call.effort
         refit = chains.engine.sampler.allows_refit and plan.coordinates is not None
-        options = refit, effort, self._report, plan.reason.cause is Cause.EARLIER_RUN
+        fitter = Fitter(chains.engine, checker, plan.awaits_hubs) if refit else None
+        options = fitter, effort, self._report, plan.reason.cause is Cause.EARLIER_RUN
         warmed = warm_up(chains, checker, tuning, starts, self._entropy, *options)
         return Prepared(plan, chains, checker, warmed, [])
 

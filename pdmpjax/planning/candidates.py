@@ -28,7 +28,7 @@ class Candidates:
             words = "the hierarchical preconditioner needs it"
             return Choice("adjusted", Reason(Cause.ASKED, words))
         asked = choice.asked_for(call.request.with_subsampling(False))
-        return asked or choice.from_graph(call.model)
+        return asked or choice.from_graph(call.model, call.expected_draws)
 
     def first(self) -> Plan:
         call, warm = self._call, self._call.warm_start
@@ -61,6 +61,8 @@ class Candidates:
         if plan.subsamples:
             return self.plan(*self.on_all_rows[:2], why_all_rows=why.words)
         match why.cause:
+            case Cause.HUBS:
+                return replace(plan, has_hubs=True, awaits_hubs=False)
             case Cause.ROUGH_STEERING:
                 return replace(plan, steers_in_float32=False)
             case Cause.FEW_DIGITS:
@@ -85,4 +87,7 @@ class Candidates:
             as_written=as_written,
             steers_in_float32=may_steer and gains_from_float32(self._call.model),
         )
-        return with_coordinates(plan, self._call)
+        plan = with_coordinates(plan, self._call)
+        if plan.has_hubs and self._call.preconditioner == "auto":
+            return replace(plan, has_hubs=False, awaits_hubs=True)
+        return plan

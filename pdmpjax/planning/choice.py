@@ -6,18 +6,21 @@ So one key always gives one result.
 from typing import NamedTuple
 
 from pdmpjax.bounds.automatic import enclosure_of
-from pdmpjax.engines.costs import Costs
+from pdmpjax.engines.costs import Costs, compilations, on_all_data
 from pdmpjax.engines.plan import Cause, Reason
 from pdmpjax.engines.request import Request
 from pdmpjax.errors import SamplingError, UnsupportedOperationError
 from pdmpjax.preconditioners import Frame
 from pdmpjax.process import LinearFlow, Problem, Status
+from pdmpjax.program.compiling.cache import remembered
 from pdmpjax.targets import Model, Potential, Slope
 
 # Thinning keeps a model that it samples at up to this multiple of the other's cost.
 ABOUT_AS_FAST = 1.5
 # It is not even tried if a rough estimate gives this multiple.
 _HOPELESS = 1.2 * ABOUT_AS_FAST
+# It may always compile this much longer, some three seconds, since the code is kept.
+_SHORT_WAIT = 6e9
 # Where the Metropolis test lacks digits, thinning may cost up to this multiple.
 _WORTH_THE_DIGITS = 10
 
@@ -53,34 +56,46 @@ def asked_for(request: Request) -> Choice | None:
     return None
 
 
-def from_graph(model: Model, has_host: bool = True) -> Choice:
+def from_graph(model: Model, draws: float | None = None) -> Choice:
     """The engine that the model's graph points to. Nothing is compiled for it.
 
-    A host can count, look for jumps and change engine later. Without one, the proof
-    alone decides.
+    A host says how many `draws` it expects. It can count, look for jumps and change
+    engine later. Without one, the proof alone decides.
     """
 
     def adjusted(words: str) -> Choice:
         return Choice("adjusted", Reason(Cause.GRAPH, words))
 
+    has_host = draws is not None
     if model.may_jump and not has_host:
         return adjusted(
             "the code leaves room for a jump or a wall, which thinning cannot see"
         )
     slow = "by the size of its graph, thinning would cost at least {:.2g} times as much"
-    # Even an enclosure that cost nothing would not make up for a high dimension.
-    if has_host and (ratio := Costs.of(model, None).ratio()) > ABOUT_AS_FAST:
-        return adjusted(slow.format(ratio))
-    x = model.start
+    if draws is not None:
+        # Even an enclosure that cost nothing would not make up for a high dimension.
+        if (ratio := Costs.of(model, None).ratio()) > ABOUT_AS_FAST:
+            return adjusted(slow.format(ratio))
+        own, further = compilations(model)
+        ratio = 1 + further / (own + on_all_data(model, draws))
+        if further > _SHORT_WAIT and ratio > ABOUT_AS_FAST:
+            return adjusted(f"{slow.format(ratio)}, compilation included")
     try:
-        rate = Slope(Potential(model, Frame()))
-        costs = Costs.of(model, enclosure_of(Problem(rate, LinearFlow(), x, x)))
+        costs = _with_enclosure(model)
     except UnsupportedOperationError as error:
         return adjusted(error.reason)
     if has_host and (ratio := costs.ratio()) > ABOUT_AS_FAST:
         return adjusted(slow.format(ratio))
     words = "its bound is proven" + ", and it is about as fast" * has_host
     return Choice("thinning", Reason(Cause.PROVEN, words), costs)
+
+
+def _with_enclosure(model: Model) -> Costs:
+    def costs() -> Costs:
+        rate, x = Slope(Potential(model, Frame())), model.start
+        return Costs.of(model, enclosure_of(Problem(rate, LinearFlow(), x, x)))
+
+    return remembered(("costs", model.structure), costs) if model.structure else costs()
 
 
 def is_hopeless(costs: Costs, misfit: float) -> bool:

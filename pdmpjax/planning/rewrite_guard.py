@@ -20,8 +20,11 @@ class RewriteError(Exception):
 class RewriteGuard:
     """Compiles the user's function in the background, while warm-up runs."""
 
-    def __init__(self, model: Model, evaluate: Evaluate, is_split: bool) -> None:
-        self._validator, self._evaluate = Validator(model, is_split), evaluate
+    def __init__(
+        self, model: Model, evaluate: Evaluate, is_split: bool, with_gradient: bool
+    ) -> None:
+        self._validator = Validator(model, is_split, with_gradient)
+        self._evaluate = evaluate
         self._most = max(_FEWEST_POINTS, int(_BUDGET / model.cost))
         self._has_atoms = model.target.has_atoms
         self._compiling = in_background(self._validator.compile)

@@ -2,12 +2,10 @@
 
 from typing import NamedTuple
 
-from pdmpjax.engines.costs import Costs, graph_cost
+from pdmpjax.engines.costs import graph_cost, on_all_data
 from pdmpjax.targets import Model
 from pdmpjax.targets.potential import value_and_gradient
 
-# On all the data: the gradients of the search and warm-up, and those of one draw.
-_WARM_UP_STEPS, _STEPS_PER_DRAW = 8000, 3
 # Subsampling compiles about this much longer.
 _COMPILATION = 8e9
 # Its set-up in passes over the data, in all and per coordinate, and the further work
@@ -42,15 +40,11 @@ class RowCosts(NamedTuple):
         set_up = passes * whole + _PER_HESSIAN_ENTRY * rows.num_rows * size**2
         iteration = _PER_ITERATION + _ITERATION_PER_ENTRY * size**2
         each = (iteration + _GRADIENTS_OF_REST * rest) * (_WARM_UP_DRAWS + draws)
-        budget = _on_all_data(model, draws)
+        budget = on_all_data(model, draws)
         most = (budget - _COMPILATION - set_up) / each
         return RowCosts(_ITERATIONS_PER_DIMENSION * size, most, budget / each)
 
 
 def may_gain(model: Model, draws: float) -> bool:
     """Whether a run on all the data would outlast subsampling's compilation."""
-    return _on_all_data(model, draws) > _COMPILATION
-
-
-def _on_all_data(model: Model, draws: float) -> float:
-    return (_WARM_UP_STEPS + _STEPS_PER_DRAW * draws) * Costs.of(model, None).step
+    return on_all_data(model, draws) > _COMPILATION

@@ -57,7 +57,7 @@ def plan_without_host(call: Call, prefers_proof: bool = False) -> Plan:
         )
     chosen = choice.asked_for(request)
     if chosen is None and prefers_proof:
-        chosen = choice.from_graph(model, has_host=False)
+        chosen = choice.from_graph(model)
     words = "under jit or vmap it needs no other engine to fall back on"
     engine, reason, _ = chosen or ("adjusted", Reason(Cause.NO_HOST, words), None)
     plan = with_coordinates(Plan(engine, reason), call)

@@ -45,7 +45,7 @@ class WarmStart(NamedTuple):
         if asked := choice.asked_for(request):
             engine, reason = (engine, reason) if asked.engine == engine else asked[:2]
         elif engine == "thinning":
-            proof = choice.from_graph(model, has_host=False)
+            proof = choice.from_graph(model)
             engine, reason = (engine, reason) if proof.engine == engine else proof[:2]
         frame, is_thinned = self.tuning.frame, engine == "thinning"
         kinds = "auto", old.coordinates, "hierarchical" if old.has_hubs else "auto"

@@ -59,15 +59,12 @@ def best(
         return float(np.nan_to_num(each.sum() * np.sqrt(1 + each.max()), nan=np.inf))
 
     plain = _first_basis(old.basis, *sample, gradient_at)
-    found = [Layers(plain, HubLayer.identity(x.shape[1]))]
-    found += [old] * bool(old.hubs.is_used)
+    without = Layers(plain, HubLayer.identity(x.shape[1]))
+    if (to_beat := loss(without) * (1 - _LEAST_SHARE_GAINED) - _LEAST_GAIN) <= 0:
+        return without
+    found = [old] * bool(old.hubs.is_used)
     found += _with_hubs(plain, *sample, gradient_at)
-    chosen = found[0]
-    if len(found) > 1:
-        losses = list(map(loss, found))
-        losses[0] = losses[0] * (1 - _LEAST_SHARE_GAINED) - _LEAST_GAIN
-        chosen = found[np.argmin(losses)]
-    return chosen
+    return [without, *found][np.argmin([to_beat, *map(loss, found)])]
 
 
 def _interleaved(count: int, size: int) -> Any:

@@ -7,17 +7,29 @@ import numpy as np
 from pdmpjax.diagnostics import reporting
 from pdmpjax.diagnostics.checks import Checker
 from pdmpjax.engines.base import Engine, Tuning
+from pdmpjax.engines.plan import Cause, UnfitError
 from pdmpjax.preconditioners import Hierarchical
 from pdmpjax.process import Status
 from pdmpjax.warmup import adaptation, modes
 from pdmpjax.warmup.fit_draws import FitDraws
 
+# A Fisher divergence at which steps are about as long as under a normal density.
+_NEARLY_NORMAL = 0.25
+
 
 class Fitter:
-    """Fits to held draws. It remembers earlier ones, and which hubs were explored."""
+    """Fits to held draws. It remembers earlier ones, and which hubs were explored.
 
-    def __init__(self, engine: Engine, checker: Checker) -> None:
+    If it `awaits_hubs`, it raises an `UnfitError` on finding one.
+
+    Attributes:
+        is_final: whether the last window found its coordinates nearly standard normal.
+            No further fit could then gain much.
+    """
+
+    def __init__(self, engine: Engine, checker: Checker, awaits_hubs: bool) -> None:
         self._engine, self._checker = engine, checker
+        self._awaits_hubs, self.is_final = awaits_hubs, False
         self._earlier: FitDraws | None = None
         self._explored: set[int] = set()
 
@@ -42,12 +54,19 @@ class Fitter:
         seen = FitDraws.at(draws, checker)
         seen = seen.after(self._earlier) if self._earlier else seen
         x, gradients = (a.reshape(-1, a.shape[-1]) for a in (seen.x, seen.gradients))
+        with np.errstate(all="ignore"):
+            gaps = old.pull_at(x, gradients) - old.inverse(x)
+            self.is_final = bool(np.mean(gaps**2, axis=0).sum() < _NEARLY_NORMAL)
         pooled = modes.pooling(seen.x, checker.evaluate)
         gradients = adaptation.gradients_to_fit(self._engine, old, x, gradients, pooled)
         if isinstance(old, Hierarchical):
             new = old.fit(x, gradients, checker.gradients_anywhere, pooled)
         else:
             new = old.fit(pooled(x), gradients)
+            if self._awaits_hubs and not self.is_final:
+                roomy = Hierarchical.around(old)
+                if roomy.fit(x, gradients, checker.gradients_anywhere).hubs.is_used:
+                    raise UnfitError(Cause.HUBS, "a parameter governs others' scales")
         if not new.thinnest_ridge() > adaptation.THINNEST_RIDGE:
             raise reporting.failure(Status.DIVERGED, "Warm-up")
         remembers = isinstance(new, Hierarchical) and not is_burn_in

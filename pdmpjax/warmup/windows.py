@@ -47,13 +47,14 @@ def warm_up(
     tuning: Tuning,
     positions: np.ndarray,
     entropy: list[int],
-    refit: bool,
+    fitter: Fitter | None,
     effort: float,
     report: Callable[[], None],
     only_checks: bool = False,
 ) -> Warmed:
     """Tune from these starts. A stage is repeated while the tuning is far off.
 
+    With no `fitter` the preconditioner stays as it is.
     If it `only_checks`, the tuning is an earlier run's, and is `settled` if it fits.
     """
     engine, (count, size) = chains.engine, positions.shape
@@ -62,7 +63,7 @@ def warm_up(
     most = schedule.max_iterations_per_draw(size, chains.traits.patience)
     dense = tuning.frame.is_dense
     widths, stage, repeats, moments = [], 0, 0, None
-    fitter = Fitter(engine, checker)
+    windows = 0
     while stage < len(course.stages):
         length = course.draws_per_chain(stage, engine, count, dense, effort)
         trials = stage + repeats + only_checks
@@ -72,13 +73,11 @@ def warm_up(
             skipped = schedule.burn_in(length) if stage == 0 else 0
             shape = count, length, size
             moments = RunningMoments(checker, frame, shape, skipped, moments)
-        state = chains.start(
-            tuning, [*entropy, stage + repeats], positions, length, ENDLESS
-        )
+        state = chains.start(tuning, [*entropy, windows], positions, length, ENDLESS)
         window = Collection.empty(state, length, keeps=moments is None)
         blocks = math.ceil(length * allowed / chains.traits.block)
-        refits = refit and course.stages[stage].refits
-        run_as = fitter.exploring(tuning) if refits else tuning
+        refits = fitter if course.stages[stage].refits else None
+        run_as = refits.exploring(tuning) if refits else tuning
         for state, tally in chains.rounds(run_as, window.state, blocks, steady=True):
             window = window.after(state, tally, chains.in_target(tuning))
             if moments:
@@ -102,21 +101,24 @@ def warm_up(
             if refits and moments:
                 fit = moments.refitted()
             elif refits:
-                fit = fitter.fit(fit, draws, is_burn_in=stage == 0)
+                fit = refits.fit(fit, draws, is_burn_in=stage == 0)
             elif sampler.reads_all_data and not moments:
                 checker.gradients(draws[:, -1])
             tuning, settled = adaptation.retuned(
                 engine, course, stage, tuning, fit, draws, window.counts
             )
             # A hub that the last fit has only just found has yet to show its tails.
-            is_last_fit = refits and stage == len(course.stages) - 2
-            settled &= not (is_last_fit and fitter.has_unexplored_hubs(fit))
+            if refits and stage == len(course.stages) - 2:
+                settled &= not refits.has_unexplored_hubs(fit)
             tuning, settled = adaptation.affordable(
                 tuning, settled, stage, window.counts, most
             )
         window = replace(window, state=None)  # Make room for the next one's.
         widths.append(tuning.frame.marginal_scales())
         stage, repeats = course.following(stage, repeats, bool(settled))
+        if refits and refits.is_final and not course.stages[-1].refits:
+            stage = len(course.stages) - 1
+        windows += 1
     if only_checks:
         tuning, settled = adaptation.rechecked(given, tuning, settled)
     if not sampler.reads_all_data:

@@ -41,7 +41,7 @@ if _VERSION == (0, 10):
 
 def compile_quickly(jaxpr: Any, specs: Sequence[jax.ShapeDtypeStruct]) -> Executable:
     """For code that runs a few times, where optimising costs more than it saves."""
-    lowered = jax.jit(core.jaxpr_as_fun(jaxpr)).lower(*specs)
+    lowered = _jitted(core.jaxpr_as_fun(jaxpr)).lower(*specs)
     options = {**(_OPTIONS if on_cpu() else {}), "xla_backend_optimization_level": 0}
     with contextlib.suppress(jax.errors.JaxRuntimeError):
         return compiled(lowered, options)
@@ -71,7 +71,7 @@ def compile_whole(
         # XLA's options come and go.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             return built(lower(_whole(function)) if lower else lowered, _OPTIONS)
-    return built(lower(function) if lower else jax.jit(function).lower(*specs))
+    return built(lower(function) if lower else _jitted(function).lower(*specs))
 
 
 def call_whole(jaxpr: Any, *args: Any) -> list[Any]:
@@ -96,10 +96,15 @@ def on_cpu() -> bool:
     return default_platform() == "cpu"
 
 
+def _jitted(function: Callable[..., Any]) -> Any:
+    """The cache knows code by its text, which must therefore show every argument."""
+    return jax.jit(function, keep_unused=True)
+
+
 def _lowered_whole(jaxpr: Any, specs: Sequence[Any]) -> Any:
     if any(_product_size(eqn) > _LARGEST_PRODUCT for eqn in compat.equations(jaxpr)):
         return None
-    lowered = jax.jit(_whole(core.jaxpr_as_fun(jaxpr))).trace(*specs)
+    lowered = _jitted(_whole(core.jaxpr_as_fun(jaxpr))).trace(*specs)
     lowered = lowered.lower(lowering_platforms=("cpu",))
     return None if _NEEDS_RUNTIME.search(lowered.as_text()) else lowered
 
