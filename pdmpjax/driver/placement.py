@@ -134,6 +134,9 @@ class Spread:
         rows = np.minimum(np.arange(place.groups * place.batch_size), place.chains - 1)
         calls = rows.reshape(1 if place.mesh else place.groups, -1)
 
+        if len(calls) > 1:
+            shared = jax.device_put(shared)
+
         def call(rows: np.ndarray) -> Any:
             found = self.compiled(shared, jax.tree.map(lambda x: x[rows], each))
             return jax.tree.map(np.asarray, found)

@@ -100,13 +100,17 @@ class _LogSumExp(Op):
 
 def keep_logsumexp_whole(graph: FunctionGraph) -> None:
     for node in graph.toposort():
+        # PyTensor 2 spells it out.
         total = _argument(node.outputs[0], "Log")
-        if (x := _argument(_argument(total, "Sum"), "Exp")) is None:
+        if name_of(node) == "LogSumExp":
+            x, axis = node.inputs[0], node.op.axis
+        elif (x := _argument(_argument(total, "Sum"), "Exp")) is not None:
+            axis = total.owner.op.axis
+        else:
             continue
-        axis = total.owner.op.axis
-        if x.dtype == node.outputs[0].dtype and axis != ():
-            whole = _LogSumExp(tuple(range(x.ndim) if axis is None else axis))(x)
-            graph.replace(node.outputs[0], whole)
+        if x.dtype == node.outputs[0].dtype and x.ndim and axis != ():
+            axes = np.atleast_1d(np.arange(x.ndim) if axis is None else axis) % x.ndim
+            graph.replace(node.outputs[0], _LogSumExp(tuple(axes.tolist()))(x))
 
 
 def with_checks_resolved(

@@ -86,6 +86,7 @@ def fitted_layer(
         steep = np.linalg.norm(log_scales, axis=1) > _SLIGHT
         found[:, _SLOPES : _SLOPES + len(scales)] = shifts / unit[:, None]
         found[:, roots] = -log_scales
+    steep[hubs] = False
     columns, width = np.flatnonzero(steep), max(1, CHUNK // max(len(x), bends.stop))
     for c in (columns[i : i + width] for i in range(0, len(columns), width)):
         draws, slopes = (x[:, c] - mean[c]) / unit[c], gradients[:, c] * unit[c]

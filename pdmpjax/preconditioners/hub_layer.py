@@ -154,11 +154,18 @@ class HubLayer(NamedTuple):
         slopes = xp.where(free, slope, 0), xp.where(free, -weight, 0)
         return _Conditional(c.offset + shift, scale, weight, *slopes, u)
 
+    def _is_idle_on_host(self, point: Any) -> bool:
+        return namespace_of(self, point) is np and not self.is_used
+
     def forward(self, z: Any) -> Any:
+        if self._is_idle_on_host(z):
+            return z
         given = self._conditional(z)
         return given.location + given.scale * z
 
     def inverse(self, x: Any) -> Any:
+        if self._is_idle_on_host(x):
+            return x
         given = self._conditional(x)
         return (x - given.location) / given.scale
 

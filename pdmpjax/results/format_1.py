@@ -37,10 +37,10 @@ def matches(name: str, saved: str | None, wanted: str, model: Model, kind: Any) 
 
 
 def _programs(model: Model) -> Any:
-    target, unflatten = model.target, model.layout.unflatten
+    target, unflatten = model.target.as_released(), model.layout.unflatten
     yield trace(lambda x: target.potential_at(unflatten(x)), model.start)
     # The first files hold a digest of the rewritten program instead.
-    yield model.potential
+    yield model.unlifted
 
 
 def _digest(model: Model, program: Program) -> str:

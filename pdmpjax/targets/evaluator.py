@@ -19,33 +19,35 @@ class Evaluator:
     """One compilation serves any number of points."""
 
     def __init__(self, model: Model) -> None:
-        shape = (max(1, min(256, 2**15 // model.start.size)), model.start.size)
+        size = model.layout.size
+        shape = max(1, min(256, 2**12 // size)), 1 + size
         self._shape, self._dtype = shape, model.start.dtype
 
-        def evaluate(model: Model, points: Array, count: Array) -> tuple[Array, Array]:
+        # One array goes in and one comes out, since each costs more than a small model.
+        def evaluate(model: Model, rows: Array) -> Array:
             folded = differentiated(model).folded()
 
-            def one(i: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
-                pairs = zip(found, folded(points[i]), strict=True)
-                return tuple(lax.dynamic_update_index_in_dim(*p, i, 0) for p in pairs)
+            def one(i: Array, rows: Array) -> Array:
+                value, gradient = folded(rows[i, 1:])
+                row = jnp.concatenate([value[None], gradient])
+                return lax.dynamic_update_index_in_dim(rows, row, i, 0)
 
-            empty = jnp.zeros_like(points[:, 0]), jnp.zeros_like(points)
-            return lax.fori_loop(0, count, one, empty)
+            return lax.fori_loop(jnp.int32(0), rows[0, 0].astype(np.int32), one, rows)
 
-        example = np.zeros(shape, self._dtype), np.int32(0)
-        self._compiled = for_model(model, "evaluate", evaluate, *example)
+        example = np.zeros(shape, self._dtype)
+        self._compiled = for_model(model, "evaluate", evaluate, example)
 
+    @np.errstate(over="ignore")
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and gradients in float64, for points on the rows of an array."""
         values, gradients = np.empty(len(points)), np.empty(points.shape)
         for start in range(0, len(points), self._shape[0]):
             rows = slice(start, start + self._shape[0])
             count = len(values[rows])
-            padded = np.zeros(self._shape, self._dtype)
-            with np.errstate(over="ignore"):
-                padded[:count] = points[rows]
-            found = self._compiled(padded, np.int32(count))
-            values[rows], gradients[rows] = (np.asarray(a)[:count] for a in found)
+            padded = np.empty(self._shape, self._dtype)
+            padded[0, 0], padded[:count, 1:] = count, points[rows]
+            found = np.asarray(self._compiled(padded))
+            values[rows], gradients[rows] = found[:count, 0], found[:count, 1:]
         return values, gradients
 
 

@@ -16,6 +16,7 @@ from pdmpjax.program.compiling.ownership import owned
 from pdmpjax.program.graphs.program import Traced
 from pdmpjax.program.graphs.structure import structure_of
 from pdmpjax.program.rewrites import continuity
+from pdmpjax.program.rewrites.alike import with_alike_batched
 from pdmpjax.program.rewrites.lifting import with_numbers_lifted
 from pdmpjax.program.rewrites.loops import with_loops_trimmed
 from pdmpjax.program.rewrites.rows.repeats import with_repeats_counted
@@ -34,6 +35,7 @@ class Model:
         recorded: the one trace of the user's function, as JAX made it.
         written: the same function with nothing rewritten, folded or trimmed.
         unfolded: the potential with its sums over data still whole.
+        unlifted: the potential with its numbers still in its graph.
         rewrites: those to apply to derivatives of `potential`, or None for none.
         may_jump: True unless each operation on the position is known to be continuous.
         structure: a digest of all that a loop reads beside `args`, if there can be one.
@@ -47,6 +49,7 @@ class Model:
     recorded: Program
     written: Program
     unfolded: Program
+    unlifted: Program
     rewrites: Rewrites | None
     may_jump: bool
     structure: str | None = None
@@ -67,7 +70,9 @@ class Model:
     def with_args(self, args: Any) -> "Model":
         """The model for a loop. It has no other data, so none can go stale."""
         consts, domain = args
-        gone: Any = dict.fromkeys(("target", "recorded", "written", "unfolded"))
+        gone: Any = dict.fromkeys(
+            ("target", "recorded", "written", "unfolded", "unlifted")
+        )
         potential = replace(self.potential, consts=consts)
         start: Any = np.zeros(self.start.shape, self.start.dtype)
         return replace(self, potential=potential, domain=domain, start=start, **gone)
@@ -109,7 +114,8 @@ def as_model(target: Any, init: Any, is_position: bool = False) -> Model:
     traced = _traced(lambda x: _flat_potential(target, layout, x), start)
     # Data are copied first, so that no later step sees the user's own arrays.
     written = owned(traced.program(keep_custom_derivatives=True))
-    potential = unfolded = _trimmed(owned(_rewritten(traced)), start)
+    batched = _improved(with_alike_batched, owned(_rewritten(traced)), start)
+    potential = unfolded = _trimmed(owned(batched), start)
     for improve in (with_sums_folded, with_repeats_counted):
         potential = owned(_improved(improve, potential, start))
     domain = owned(target.domain(layout, start.dtype))
@@ -121,8 +127,10 @@ def as_model(target: Any, init: Any, is_position: bool = False) -> Model:
     if lifted is not potential:
         shapes = str(layout.tree), layout.shapes, start.dtype
         structure = structure_of(lifted.graph, shapes, may_jump)
-    parts = owned(traced.verbatim()), written, unfolded, REWRITES, may_jump, structure
-    model = Model(target, layout, start, lifted, domain, *parts)
+    parts = owned(traced.verbatim()), written, unfolded, potential
+    model = Model(
+        target, layout, start, lifted, domain, *parts, REWRITES, may_jump, structure
+    )
     if not is_traced(start, model.domain):
         _require_inside(model)
     return model

@@ -9,7 +9,7 @@ import pytest
 
 import pdmpjax as pdmp
 from pdmpjax.driver import reporter
-from pdmpjax.planning import row_costs
+from pdmpjax.engines import costs
 from pdmpjax.planning.candidates import Candidates
 from pdmpjax.program.rewrites.rows import row_split
 from tests.samplers.test_subsampled import exact_moments
@@ -33,7 +33,7 @@ def rows_line(result):
 @pytest.fixture
 def small_is_tall(monkeypatch):
     """Lets a few thousand rows stand in for a million."""
-    monkeypatch.setattr(row_costs, "_WARM_UP_STEPS", 2e6)
+    monkeypatch.setattr(costs, "_WARM_UP_STEPS", 2e6)
 
 
 def test_a_plain_density_is_subsampled_saved_and_extended(small_is_tall, tmp_path):

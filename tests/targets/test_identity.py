@@ -137,7 +137,7 @@ def test_the_data_are_copied_once():
     model = as_model(lambda x: -jnp.sum(jnp.cos(x - y)), jnp.ones(4))
     (copy,) = model.potential.consts
     assert model.written.consts[0] is copy
-    assert Compiled(model.potential, model.start)._consts[0] is copy
+    assert Compiled(model.potential, model.start).consts[0] is copy
 
 
 def test_a_new_model_reads_a_refilled_array_while_an_old_one_lives():

@@ -60,11 +60,12 @@ class Keyed:
             data, args = jax.tree.unflatten(tree, specs)
             self._new = Compiled(function, data, *args, **options)
         self.shapes = (self._entry or self._new).shapes
+        self._tree = jax.tree.structure(self.shapes)
 
     def __call__(self, *args: Any) -> Any:
-        shapes, consts, executable = self.compile()
-        outputs = executable(*consts, *self._data, *jax.tree.leaves(args))
-        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+        _, consts, executable = self._entry or self.compile()
+        outputs = executable.run(*consts, *self._data, *jax.tree.leaves(args))
+        return self._tree.unflatten(outputs)
 
     def compile(self) -> _Entry:
         with self._lock:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -50,6 +50,11 @@ class Node:
         """Everything that defines the operation, apart from its inputs."""
         aval = None if self.aval is None else (self.shape, self.dtype)
         return self.op, self.primitive, frozen(self.params), self.graphs, aval
+
+    def with_inputs(self, inputs: Sequence[Node], **changes: Any) -> Node:
+        new = replace(self, inputs=tuple(inputs), **changes)
+        _ = new.uses_input  # Cached in order, so that it never recurses deeply.
+        return new
 
     def apply(self, *args: Any, params: Mapping[str, Any] | None = None) -> Any:
         """Run this node's primitive, with its own parameters unless given others."""

@@ -6,7 +6,6 @@ code each such step would be a kernel to compile.
 
 import math
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import jax
@@ -84,7 +83,7 @@ class _Lifter:
             elif node not in self._new and node.op != "const":
                 inputs = (self._operand(node, i) for i in range(len(node.inputs)))
                 graphs = map(self.graph, node.graphs)
-                self._new[node] = _rewired(node, tuple(inputs), tuple(graphs))
+                self._new[node] = node.with_inputs(list(inputs), graphs=tuple(graphs))
         return Graph(tuple(map(self._used, graph.outputs)))
 
     def _operand(self, node: Node, place: int) -> Node:
@@ -101,7 +100,7 @@ class _Lifter:
         elif (number := literal(node)) is not None and _is_structure(node, number):
             return node
         elif node.op == "broadcast_in_dim" and value.size > node.inputs[0].aval.size:
-            return _rewired(node, (self._used(node.inputs[0]),), ())
+            return node.with_inputs([self._used(node.inputs[0])])
         # Two numbers that are equal today may differ tomorrow.
         if node not in self._new or (value.size == 1 and node.op != "const"):
             index = {"index": len(self.consts)}
@@ -121,12 +120,6 @@ class _Lifter:
         with np.errstate(all="ignore"):
             value = _computed(node, [self._values[i] for i in node.inputs])
             return None if value is None else np.asarray(value, node.dtype)
-
-
-def _rewired(node: Node, inputs: tuple[Node, ...], graphs: tuple[Graph, ...]) -> Node:
-    new = replace(node, inputs=inputs, graphs=graphs)
-    _ = new.uses_input  # Cached in order, so that it never recurses deeply.
-    return new
 
 
 def _is_structure(node: Node, number: float) -> bool:

@@ -19,6 +19,8 @@ from pdmpjax.program.rewrites.rows.row_sums import RowSums, sums_by_length
 _FEWEST_ROWS = 200
 # Weights cost a little, so at most this share of the rows may be distinct.
 _MOST_DISTINCT = 0.6
+# The number of rows that are kept has only so many binary digits.
+_DIGITS_OF_COUNT = 3
 
 
 def with_repeats_counted(program: Program) -> Callable[..., Any] | None:
@@ -83,7 +85,10 @@ def _distinct(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None
         return None
     # Out of order, since adding to one group many times in a row is slow.
     order = np.random.default_rng(0).permutation(len(places))
-    return places[order], counts[order].astype(np.int32)
+    # Rows that count for nothing round the number up, so that new data seldom compile.
+    spare = -len(order) % 2 ** max(len(order).bit_length() - _DIGITS_OF_COUNT, 2)
+    places, counts = np.pad(places[order], (0, spare), "wrap"), counts[order]
+    return places, np.pad(counts, (0, spare)).astype(np.int32)
 
 
 def _as_bytes(columns: list[np.ndarray]) -> np.ndarray:

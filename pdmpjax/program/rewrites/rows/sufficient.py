@@ -4,17 +4,23 @@ With `A = Q R`, the sum `|A s|²` is `|R s|²`, and R has only as many rows as s
 entries. That is an identity, and as stable in rounding as the sum itself.
 """
 
+import contextlib
 import math
 from collections.abc import Callable, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
 from pdmpjax.arguments import is_traced
-from pdmpjax.program.compiling.compiled import Compiled, is_staging
+from pdmpjax.program.compiling.cache import remembered
+from pdmpjax.program.compiling.compiled import is_staging
+from pdmpjax.program.compiling.keyed import keyed
 from pdmpjax.program.graphs.graph import Graph, Node, run
-from pdmpjax.program.graphs.program import Program
+from pdmpjax.program.graphs.program import Program, Traced
+from pdmpjax.program.graphs.structure import structure_of
 from pdmpjax.program.rewrites.rows.expansion import (
     Expander,
     Feature,
@@ -32,24 +38,42 @@ def with_sums_folded(program: Program) -> Callable[..., Any] | None:
     """The same function of one argument with such sums cut down, if it has any."""
     if is_traced(program.consts) or is_staging():
         return None
-    live = {node for node in program.graph.nodes if node.uses_input}
-    sums = [n for n in program.graph.nodes if n in live and _rows(n) >= _FEWEST_ROWS]
-    folds = {n: fold for n in sums if (fold := _folded(program, live, n)) is not None}
-    if not folds:
+    graph = program.graph
+    if not any(node.uses_input and _rows(node) >= _FEWEST_ROWS for node in graph.nodes):
+        return None
+    kinds = [(c.shape, str(c.dtype)) for c in program.consts]
+    expand, key = partial(_expansions, program), structure_of("squares", graph, kinds)
+    # The expansions read the nodes of the first graph that had this structure.
+    nodes, expansions = remembered(key, expand) if key else expand()
+    twins = dict(zip(graph.nodes, nodes, strict=True))
+    folds = {n: _folded(n, *found, program.consts) for n, found in expansions.items()}
+    if not any(folds.values()):
         return None
 
     def function(x: Any) -> Any:
         values: dict[Node, Any] = {}
 
         def step(node: Node, operands: list[Any]) -> Any:
-            values.update(zip(node.inputs, operands, strict=True))
-            if node in folds:
-                return folds[node](values)
+            values.update(
+                zip(map(twins.__getitem__, node.inputs), operands, strict=True)
+            )
+            if fold := folds.get(twins[node]):
+                return fold(values)
             return run(node, program.consts, operands)
 
         return program.interpreted(step)(x)
 
     return function
+
+
+def _expansions(program: Program) -> tuple[tuple[Node, ...], dict[Node, Any]]:
+    nodes, found = program.graph.nodes, {}
+    live = {node for node in nodes if node.uses_input}
+    for node in nodes:
+        if node in live and _rows(node) >= _FEWEST_ROWS:
+            with contextlib.suppress(NotQuadraticError):
+                found[node] = _expanded(program, live, node)
+    return nodes, found
 
 
 def _rows(node: Node) -> int:
@@ -58,7 +82,8 @@ def _rows(node: Node) -> int:
     return math.prod(node.inputs[0].shape) if node.dtype.kind == "f" else 0
 
 
-def _folded(program: Program, live: set[Node], total: Node) -> Feature | None:
+def _expanded(program: Program, live: set[Node], total: Node) -> tuple[list, Any]:
+    """The terms of a sum, and the function from the data to their arrays."""
     terms: list[Term] = []
 
     def arrays(consts: Any) -> list[Any]:
@@ -72,8 +97,19 @@ def _folded(program: Program, live: set[Node], total: Node) -> Feature | None:
             raise NotQuadraticError
         return [(t.weights, t.form.offset, t.form.matrices) for t in terms]
 
+    # Its own numbers are data too, so that other ones compile nothing.
+    found = Traced(arrays, program.consts).verbatim(keep_custom_derivatives=False)
+    key = structure_of("squares", found.graph, str(found.out_tree))
+
+    def of_numbers(numbers: Any, consts: Any) -> Any:
+        return replace(found, consts=numbers)(consts)
+
+    return terms, keyed(key, of_numbers, found.consts, program.consts)
+
+
+def _folded(total: Node, terms: list[Term], arrays: Any, consts: Any) -> Feature | None:
     try:
-        found = Compiled(arrays, program.consts)(program.consts)
+        found = arrays(consts)
         parts = [
             _reduced(t, total.dtype, *a) for t, a in zip(terms, found, strict=True)
         ]
