@@ -1,6 +1,7 @@
 """Sums over rows of data, cut down to the distinct rows and how often each occurs.
 
 Surveys, counts and designed experiments repeat the same few rows many times over.
+Their number is rounded up, so that a few rows more or less seldom compile anew.
 """
 
 import math
@@ -20,7 +21,9 @@ _FEWEST_ROWS = 200
 # Weights cost a little, so at most this share of the rows may be distinct.
 _MOST_DISTINCT = 0.6
 # The number of rows that are kept has only so many binary digits.
-_DIGITS_OF_COUNT = 3
+_DIGITS_OF_COUNT = 4
+# With more rows than these, padding would cost more than a compilation.
+_MOST_PADDED = 20_000
 
 
 def with_repeats_counted(program: Program) -> Callable[..., Any] | None:
@@ -33,7 +36,11 @@ def with_repeats_counted(program: Program) -> Callable[..., Any] | None:
         if not separable:
             continue
         whole = _columns(program, RowSums(separable))
-        if (distinct := _distinct(list(whole.values()))) is not None:
+        distinct = _distinct(list(whole.values()))
+        if distinct is None and count <= _MOST_PADDED and separable == sums:
+            distinct = np.arange(count), np.ones(count, np.int32)
+        if distinct is not None:
+            distinct = _padded(*distinct)
             # Each sum by itself, since one may feed the rows of another.
             kept = {key: column[distinct[0]] for key, column in whole.items()}
             for node in separable:
@@ -85,10 +92,13 @@ def _distinct(columns: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray] | None
         return None
     # Out of order, since adding to one group many times in a row is slow.
     order = np.random.default_rng(0).permutation(len(places))
-    # Rows that count for nothing round the number up, so that new data seldom compile.
-    spare = -len(order) % 2 ** max(len(order).bit_length() - _DIGITS_OF_COUNT, 2)
-    places, counts = np.pad(places[order], (0, spare), "wrap"), counts[order]
-    return places, np.pad(counts, (0, spare)).astype(np.int32)
+    return places[order], counts[order].astype(np.int32)
+
+
+def _padded(places: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """With rows that count for nothing. As copies, they are as finite as the rest."""
+    spare = -len(places) % 2 ** max(len(places).bit_length() - _DIGITS_OF_COUNT, 4)
+    return np.pad(places, (0, spare), "wrap"), np.pad(counts, (0, spare))
 
 
 def _as_bytes(columns: list[np.ndarray]) -> np.ndarray:
