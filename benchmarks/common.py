@@ -1,6 +1,7 @@
 """What the benchmarks share: options, ESS, timing and tables."""
 
 import argparse
+import os
 import platform
 import time
 from collections.abc import Callable, Iterable, Sequence
@@ -42,6 +43,7 @@ def chosen(names: Sequence[str], args: argparse.Namespace) -> list[str]:
 def set_up(options: argparse.ArgumentParser) -> argparse.Namespace:
     """Read the options, choose float64 and the device, and name the machine."""
     args = options.parse_args()
+    os.environ["PDMPJAX_CACHE"] = "off"  # Or a second run would not start cold.
     jax.config.update("jax_enable_x64", True)
     jax.config.update(
         "jax_platforms", "cuda,cpu" if args.device == "gpu" else args.device

@@ -6,6 +6,7 @@ So one key always gives one result.
 from typing import NamedTuple
 
 from pdmpjax.bounds.automatic import enclosure_of
+from pdmpjax.enclosure.rules import RULES
 from pdmpjax.engines.costs import Costs, compilations, on_all_data
 from pdmpjax.engines.plan import Cause, Reason
 from pdmpjax.engines.request import Request
@@ -14,6 +15,7 @@ from pdmpjax.preconditioners import Frame
 from pdmpjax.process import LinearFlow, Problem, Status
 from pdmpjax.program.compiling.cache import remembered
 from pdmpjax.targets import Model, Potential, Slope
+from pdmpjax.targets.potential import differentiated
 
 # Thinning keeps a model that it samples at up to this multiple of the other's cost.
 ABOUT_AS_FAST = 1.5
@@ -78,7 +80,8 @@ def from_graph(model: Model, draws: float | None = None) -> Choice:
             return adjusted(slow.format(ratio))
         own, further = compilations(model)
         ratio = 1 + further / (own + on_all_data(model, draws))
-        if further > _SHORT_WAIT and ratio > ABOUT_AS_FAST:
+        # A missing rule is the better reason, and the enclosure soon meets it.
+        if further > _SHORT_WAIT and ratio > ABOUT_AS_FAST and _has_rules(model):
             return adjusted(f"{slow.format(ratio)}, compilation included")
     try:
         costs = _with_enclosure(model)
@@ -88,6 +91,11 @@ def from_graph(model: Model, draws: float | None = None) -> Choice:
         return adjusted(slow.format(ratio))
     words = "its bound is proven" + ", and it is about as fast" * has_host
     return Choice("thinning", Reason(Cause.PROVEN, words), costs)
+
+
+def _has_rules(model: Model) -> bool:
+    nodes = differentiated(model).graph.nodes
+    return all(n.op in RULES for n in nodes if n.uses_input and n.primitive)
 
 
 def _with_enclosure(model: Model) -> Costs:

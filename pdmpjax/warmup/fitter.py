@@ -69,6 +69,8 @@ class Fitter:
                     raise UnfitError(Cause.HUBS, "a parameter governs others' scales")
         if not new.thinnest_ridge() > adaptation.THINNEST_RIDGE:
             raise reporting.failure(Status.DIVERGED, "Warm-up")
+        # Hubs have to be fitted in their tails too, which early windows do not reach.
+        self.is_final &= not _scale_hubs(new)
         remembers = isinstance(new, Hierarchical) and not is_burn_in
         self._earlier = seen if remembers else None
         return new

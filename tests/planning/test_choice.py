@@ -6,14 +6,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.stats import t
 
 import pdmpjax as pdmp
 from pdmpjax.driver import chains
 from pdmpjax.engines.thinning import loop
 from pdmpjax.engines.thinning.engine import ThinningEngine
-from pdmpjax.planning import choice
+from pdmpjax.planning import attempts, choice
 from pdmpjax.program import REWRITES
 from pdmpjax.program.graphs.builder import Replacement
+from pdmpjax.targets import as_model
 from tests.awkward import UNCOVERED
 from tests.results.saved_runs import funnel
 from tests.statistics import assert_mean, normal
@@ -47,6 +49,29 @@ def test_where_the_graph_tells_no_thinning_is_built(target, init, reason, monkey
     result = pdmp.sample(target, init, key=0, num_draws=10)
     assert result.engine == "adjusted"
     assert re.search(reason, str(result.tuning))
+
+
+def test_a_long_compilation_is_worth_it_only_in_a_long_run():
+    y = np.random.default_rng(0).normal(size=50)
+    model = as_model(lambda p: t.logpdf(y, 5, p[0], jnp.exp(p[1])).sum(), np.zeros(2))
+    short, long = (choice.from_graph(model, draws) for draws in (4e3, 4e7))
+    assert short.engine == "adjusted" and "compilation" in short.reason.words
+    assert "compilation" not in long.reason.words
+
+
+def test_a_normal_density_gets_no_room_for_hubs_and_two_windows(monkeypatch):
+    starts, start = [], chains.Chains.start
+    counted = lambda *args: starts.append(None) or start(*args)  # noqa: E731
+    monkeypatch.setattr(chains.Chains, "start", counted)
+    result = pdmp.sample(normal, np.zeros(60), key=0)
+    assert "Preconditioner: dense.\n" in str(result.tuning)
+    assert len(starts) == 3
+
+
+def test_a_hub_that_the_search_gave_no_hint_of_is_still_found(monkeypatch):
+    monkeypatch.setattr(attempts, "_HINT_OF_HUBS", np.inf)
+    result = pdmp.sample(funnel, np.zeros(4), key=0, engine="adjusted")
+    assert "scales of other parameters follow" in str(result.tuning)
 
 
 def test_a_density_far_from_normal_spares_thinnings_warm_up(monkeypatch):

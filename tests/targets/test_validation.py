@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -12,6 +11,7 @@ from pdmpjax.program.rewrites.registry import unchanged
 from pdmpjax.targets import as_model
 from pdmpjax.targets.potential import value_and_gradient
 from pdmpjax.targets.validation import Validator
+from tests.compilations import compilations
 from tests.enclosure.harness import quickly
 
 RANDOM = np.random.default_rng(0)
@@ -117,15 +117,7 @@ def test_new_data_compile_nothing():
     def validator(y):
         return Validator(as_model(lambda x: -jnp.sum(nn.relu(x - y) ** 2), SPREAD[0]))
 
-    seen = []
-
-    def listen(event, duration, **_):
-        seen.extend([event] * event.endswith("backend_compile_duration"))
-
     validator(np.zeros(2)).compile()
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
+    with compilations() as seen:
         said = validator(np.ones(2)).disagreement([[3, 0]], [4.0], [[4.0, 0.0]])
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
     assert said is None and not seen

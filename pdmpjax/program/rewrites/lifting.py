@@ -51,7 +51,7 @@ _OF_REALS: dict[str, Callable[..., Any]] = {
     "log1p": np.log1p,
     "floor": np.floor,
     "is_finite": np.isfinite,
-    "lgamma": special.gammaln,
+    "lgamma": lambda x: np.where(np.isinf(x), np.inf, special.gammaln(x)),
 }
 _REDUCTIONS: dict[str, Any] = {
     "reduce_sum": np.sum,

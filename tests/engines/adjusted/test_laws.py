@@ -33,7 +33,8 @@ def test_a_hopeless_enclosure():
 
 
 def test_a_jump():
-    x = draws_of(lambda x: normal(x) + jnp.where(x[3] > 1, 1.5, 0), np.zeros(10))
+    target = lambda x: normal(x) + jnp.where(x[3] > 1, 1.5, 0)  # noqa: E731
+    x = draws_of(target, np.zeros(10), num_draws=2500)
     above = stats.norm.sf(1) * np.exp(1.5)
     assert_mean(x[..., 3] > 1, above / (above + stats.norm.cdf(1)), within=0.06)
 
