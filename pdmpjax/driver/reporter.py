@@ -82,11 +82,11 @@ class Reporter:
             batch = np.zeros((rows, self._size), self._model.start.dtype)
             one = self._one
 
-            def each(consts: Any, xs: Array) -> Any:
+            def on_rows(consts: Any, xs: Array) -> Any:
                 return jax.lax.map(lambda x: kept(replace(one, consts=consts)(x)), xs)
 
             key = structure_of("report", one.graph, str(one.out_tree), names)
-            compiled = keyed(key, each, one.consts, batch)
+            compiled = keyed(key, on_rows, one.consts, batch)
             self._compiled[names] = compiled, batch
         return self._compiled[names]
 

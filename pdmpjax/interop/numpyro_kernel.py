@@ -207,7 +207,7 @@ class NumPyroKernel:
         model = self._traced_model(args, kwargs, None if hides_start else position)
         if is_block := gibbs.is_block(kwargs):
             gibbs.require_fixed_supports(self.model, args, kwargs, model.target.init)
-        options = self._options | {"may_move_start": position is None or is_block}
+        options: Any = self._options | {"may_move_start": position is None or is_block}
         if is_traced(model.written, self._options["warm_start"]):
             place = Placement.in_trace(_WARM_CHAINS)
             return _Run(
@@ -227,7 +227,7 @@ class NumPyroKernel:
         """A block's tuning, checked against the other blocks' present values."""
         x = jnp.tile(as_position(state.z)[0], (_WARM_CHAINS, 1))
         warm = WarmStart(state.choice, state.tuning, model.layout, x[0], x)
-        options = dict(self._options, engine=state.choice.engine, warm_start=warm)
+        options: Any = dict(self._options, engine=state.choice.engine, warm_start=warm)
         call = Call.of(model, Placement.in_trace(_WARM_CHAINS), **options)
         new = _in_trace(call, jax.random.fold_in(state.rng_key, 0))
         old = state.tuning, state.settled

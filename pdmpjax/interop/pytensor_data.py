@@ -55,7 +55,7 @@ class GraphOfData:
         self._contents = _reached(nodes, contents, (Shape, Shape_i))
         self._guards = {x for x in self._data if _only_guards(x, graph.clients[x])}
         self._derive = self._data and pytensor.function(
-            stand_ins, self._data, mode.Mode("py", None), on_unused_input="ignore"
+            stand_ins, self._data, mode.Mode("py", "None"), on_unused_input="ignore"
         )
         self._variants: dict[Any, Callable[..., Any]] = {}
 
@@ -75,17 +75,15 @@ class GraphOfData:
             return False
         if variable in self._guards and value.size and value.all() == value.any():
             return False
-        return bool(np.isfinite(value).all()) if _is_real(variable) else value.ndim > 0
+        return _is_real(variable) or value.ndim > 0
 
     def _function(self, values: dict[Any, Any], free: list[Any]) -> Callable[..., Any]:
         key = tuple(
-            (np.shape(value), None if x in free else _content(value))
+            (np.shape(value), _is_finite(value) if x in free else _content(value))
             for x, value in values.items()
         )
         if key not in self._variants:
-            arguments = {
-                x: pt.tensor(dtype=x.dtype, shape=values[x].shape) for x in free
-            }
+            arguments = {x: _argument(values[x]) for x in free}
             inputs = [*arguments.values(), *self._inputs]
             graph = JaxGraph(inputs, self._outputs, values | arguments, True)
             self._variants = dict(list(self._variants.items())[1 - _MOST_VARIANTS :])
@@ -119,6 +117,16 @@ def _only_guards(variable: Any, readers: list[Any]) -> bool:
         name_of(node) == "Switch" and place == 0 and any(map(is_infinite, node.inputs))
         for node, place in readers
     )
+
+
+def _argument(value: np.ndarray) -> Any:
+    variable = pt.tensor(dtype=value.dtype.name, shape=value.shape)
+    variable.tag.is_finite = _is_finite(value)
+    return variable
+
+
+def _is_finite(value: np.ndarray) -> bool:
+    return bool(np.isfinite(value).all())
 
 
 def _content(value: Any) -> Any:

@@ -99,6 +99,7 @@ class _LogSumExp(Op):
 
 
 def keep_logsumexp_whole(graph: FunctionGraph) -> None:
+    node: Any
     for node in graph.toposort():
         # PyTensor 2 spells it out.
         total = _argument(node.outputs[0], "Log")
@@ -110,7 +111,8 @@ def keep_logsumexp_whole(graph: FunctionGraph) -> None:
             continue
         if x.dtype == node.outputs[0].dtype and x.ndim and axis != ():
             axes = np.atleast_1d(np.arange(x.ndim) if axis is None else axis) % x.ndim
-            graph.replace(node.outputs[0], _LogSumExp(tuple(axes.tolist()))(x))
+            whole: Any = _LogSumExp(tuple(axes.tolist()))(x)
+            graph.replace(node.outputs[0], whole)
 
 
 def with_checks_resolved(

@@ -80,7 +80,7 @@ def settled(comparison: str, a: Range, b: Range) -> bool | None:
 
 def _of_leaf(variable: Any) -> Range:
     if not isinstance(variable, Constant):
-        return _FINITE
+        return _FINITE if getattr(variable.tag, "is_finite", True) else _ANY
     data = variable.data
     if not isinstance(data, np.ndarray | np.generic) or data.dtype.kind not in "biuf":
         return _ANY

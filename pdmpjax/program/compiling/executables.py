@@ -87,13 +87,13 @@ def compiled(lowered: Any, options: Mapping[str, Any] | None = None) -> Executab
 def loaded(name: str) -> Executable | None:
     if (found := noted(name)) is None:
         return None
-    calls_libraries, parts = found
+    calls_libraries, (code, takes, gives) = found
     if calls_libraries:
         _link_libraries()
     place = device()
     with contextlib.suppress(ValueError, NotImplementedError, RuntimeError):
         load = serialize_executable.deserialize_and_load
-        return Executable(load(*parts, place.client, [place]), name)
+        return Executable(load(code, takes, gives, place.client, [place]), name)
     return None
 
 

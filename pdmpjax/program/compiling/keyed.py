@@ -60,7 +60,7 @@ class Keyed:
             data, args = jax.tree.unflatten(tree, specs)
             self._new = Compiled(function, data, *args, **options)
         self.shapes = (self._entry or self._new).shapes
-        self._tree = jax.tree.structure(self.shapes)
+        self._tree: Any = jax.tree.structure(self.shapes)
 
     def __call__(self, *args: Any) -> Any:
         _, consts, executable = self._entry or self.compile()

@@ -28,8 +28,8 @@ def owned(tree: Any) -> Any:
 
 def adopted(array: Any) -> jax.Array:
     """An array that nobody else holds, as one that `owned` will not copy again."""
-    if _copies.get(id(array)) is array:
-        return array
+    if (known := _copies.get(id(array))) is not None:
+        return known
     kept = jax.device_put(array).block_until_ready()
     _copies[id(kept)] = kept
     return kept

@@ -32,7 +32,8 @@ def with_alike_batched(program: Program) -> Callable[..., Any] | None:
     graph = program.graph
     if len(graph.nodes) < 2 * _FEWEST_ALIKE:
         return None
-    kinds, new = _kinds(graph), {}
+    kinds = _kinds(graph)
+    new: dict[Node, Node] = {}
     uses = Counter([*(i for node in graph.nodes for i in node.inputs), *graph.outputs])
     inner = {
         i for n in graph.nodes for i in n.inputs if uses[i] == 1 and _adds_to(n, i)
@@ -101,9 +102,9 @@ def _batched(
     if not large or (is_join and len(groups) > 1):
         return None
     rest = [(sign, term) for sign, term in terms if (sign, kinds[term]) not in large]
-    needed, seen = dict.fromkeys(term for _, term in rest), set()
+    needed = dict.fromkeys(term for _, term in rest)
     for group in large.values():
-        _note_shared(tuple(group), needed, seen)
+        _note_shared(tuple(group), needed, set())
 
     def function(operands: list[Any]) -> Any:
         values = dict(zip(needed, operands, strict=True))

@@ -46,7 +46,7 @@ def with_sums_folded(program: Program) -> Callable[..., Any] | None:
     # The expansions read the nodes of the first graph that had this structure.
     nodes, expansions = remembered(key, expand) if key else expand()
     twins = dict(zip(graph.nodes, nodes, strict=True))
-    folds = {n: _folded(n, *found, program.consts) for n, found in expansions.items()}
+    folds = {n: _folded(n, program.consts, *found) for n, found in expansions.items()}
     if not any(folds.values()):
         return None
 
@@ -107,7 +107,7 @@ def _expanded(program: Program, live: set[Node], total: Node) -> tuple[list, Any
     return terms, keyed(key, of_numbers, found.consts, program.consts)
 
 
-def _folded(total: Node, terms: list[Term], arrays: Any, consts: Any) -> Feature | None:
+def _folded(total: Node, consts: Any, terms: list[Term], arrays: Any) -> Feature | None:
     try:
         found = arrays(consts)
         parts = [
