@@ -42,7 +42,13 @@ class Chains:
         self._blocks = 8
         tuning, count = self.typed(tuning), np.zeros((), np.int32)
         seed, x = np.zeros(4, np.uint32), np.zeros(size, self.dtype)
-        self._start = self._spread(self._started, (tuning, count, count), (seed, x))
+        self._settings = None if observers else engine.settings
+        example = (tuning, count, count), (seed, x)
+        self._start = self._spread(self._started, *example)
+        if self._settings and self._start.shapes[1].unproven:
+            # The reason names a line of the user's code, which is no part of a key.
+            self._settings = None
+            self._start = self._spread(self._started, *example)
         self.state_shapes, self.traits = self._start.shapes
         self._shared = tuning, count
         self._advance = self._spread(self._advanced, self._shared, self.state_shapes)
@@ -51,9 +57,9 @@ class Chains:
         self, method: Callable[..., Any], shared: Any, one: Any, *options: Any
     ) -> Spread:
         engine, role = self.engine, None
-        if engine.settings is not None and not self.observers:
+        if self._settings:
             own = method.__name__, options, self._patience, self._rows
-            role = engine.name, engine.settings, own
+            role = engine.name, self._settings, own
 
         def function(model: Model, shared: Any, each: Any) -> Any:
             return method(engine.with_model(model), shared, each, *options)

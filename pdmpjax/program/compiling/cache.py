@@ -12,7 +12,8 @@ from pdmpjax.program.graphs.graph import frozen
 
 T = TypeVar("T")
 
-_MOST_KEPT = 96
+# A call keeps about a dozen entries.
+_MOST_KEPT = 144
 # JAX reads these as it traces or compiles, and no jaxpr shows them.
 _SETTINGS = (
     "jax_default_device",
