@@ -1,4 +1,4 @@
-import tempfile
+import os
 from collections import Counter
 
 import jax
@@ -10,23 +10,22 @@ jax.config.update("jax_enable_x64", True)
 
 
 @pytest.fixture(scope="session", autouse=True)
-def own_cache():
-    """Tests share a cache on disk that is not the user's."""
-    with tempfile.TemporaryDirectory() as folder, pytest.MonkeyPatch.context() as patch:
-        patch.setenv("PDMPJAX_CACHE", folder)
+def own_cache(tmp_path_factory):
+    """All workers share a cache on disk, which is new and is not the user's."""
+    base = tmp_path_factory.getbasetemp()
+    folder = (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("PDMPJAX_CACHE", str(folder))
         yield
 
 
 @pytest.fixture(autouse=True)
-def no_cache_for_patched_code(request):
-    """The cache knows our code by its files, so it would not see a patch."""
-    if "monkeypatch" not in request.fixturenames:
-        yield
-        return
-    request.getfixturevalue("monkeypatch").setenv("PDMPJAX_CACHE", "off")
-    cache.forget()
-    yield
-    cache.forget()
+def patched_code_is_traced_anew(request):
+    """A key knows our code by its files, so it would not see a patch."""
+    if "monkeypatch" in request.fixturenames:
+        settings, own = cache.settings, request.node.nodeid
+        patch = request.getfixturevalue("monkeypatch")
+        patch.setattr(cache, "settings", lambda: (*settings(), own))
 
 
 @pytest.hookimpl(tryfirst=True)

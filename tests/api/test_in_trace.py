@@ -143,15 +143,9 @@ def counts(y=None, scale=1.0):
     numpyro.sample("y", dist.Poisson(rate).to_event(1), obs=y)
 
 
-@pytest.mark.parametrize(
-    ("engine", "x64"),
-    [
-        ("thinning", True),
-        pytest.param("adjusted", True, marks=slow),
-        pytest.param("adjusted", False, marks=slow),
-        pytest.param("thinning", False, marks=slow),
-    ],
-)
+@slow
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("engine", ["adjusted", "thinning"])
 def test_a_simulation_study_is_calibrated(engine, x64):
     def fit(y, key):
         target = pdmp.from_numpyro(counts, y)

@@ -185,13 +185,10 @@ def test_traced_data(engine):
         assert_moments(np.asarray(rate), (2 + total) / 4, (2 + total) / 16)
 
 
+@slow
 @pytest.mark.parametrize(
     ("engine", "method"),
-    [
-        ("auto", "sequential"),
-        pytest.param("thinning", "sequential", marks=slow),
-        pytest.param("adjusted", jax.vmap, marks=slow),
-    ],
+    [("auto", "sequential"), ("thinning", "sequential"), ("adjusted", jax.vmap)],
 )
 def test_a_block_of_gibbs(engine, method):
     weights, shapes = np.array([0.2, 0.5, 0.3]), np.array([3.0, 4.0, 7.0])

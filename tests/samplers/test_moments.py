@@ -91,6 +91,7 @@ def test_boomerang_never_bounces_on_its_own_gaussian():
     assert path.durations.min() >= 0.5
 
 
+@pytest.mark.slow
 def test_a_long_float32_run_stays_accurate():
     with jax.enable_x64(False):
         target = lambda x: log_gamma(x - 100)  # noqa: E731

@@ -74,6 +74,7 @@ def test_subsampling_matches_the_full_data_posterior(case):
     assert_mean((result.draws - mean) ** 2, variance, within=0.15 * variance)
 
 
+@pytest.mark.slow
 def test_simulate_and_global_samplers_take_a_data_frame():
     rows = data(logistic)
     frame = pd.DataFrame({"x": rows["x"][:, 1], "y": rows["y"]})

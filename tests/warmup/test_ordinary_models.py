@@ -54,6 +54,7 @@ def test_weights_near_zero():
     assert_mean(p, (k + 0.3) / 58.4, within=0.01)
 
 
+@pytest.mark.slow
 def test_a_removable_singularity():
     grid = np.linspace(-8, 8, 4000)
     x = pdmp.sample(lambda x: -(x**2) / 2 - jnp.expm1(x) / x, 0.5, key=0).draws

@@ -68,6 +68,7 @@ def test_large_chain_in_float32_with_a_digested_warm_up():
     np.testing.assert_allclose(result.tuning.frame.scale, expected, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_poisson_chain_agrees_with_a_global_sampler():
     counts = np.array([0.0, 3, 1, 0, 12, 40, 2, 0])
     target = pdmp.FactorTarget(
