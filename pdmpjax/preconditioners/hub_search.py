@@ -20,6 +20,8 @@ from pdmpjax.preconditioners.hub_slopes import Slopes, measured_slopes
 _SCORE_PER_VARIANCE, _LEAST_SCORE = 8, 0.3
 # It also has to beat the typical coordinate's score, which is noise, by this factor.
 _OVER_NOISE = 1.5
+# A fitted hub is idle if, all told, it moves log scales by under a tenth in its sd.
+_IDLE = 0.1**2
 # Keeps a few wild draws from deciding a location hub.
 _LARGEST_RESIDUAL = 4
 
@@ -38,6 +40,9 @@ def candidate_layers(
     if not scales:
         return
     layer = fitted_layer(x, gradients, scales, [], slopes)
+    # A hub is left as it is, so an idle one would keep its own funnel.
+    if 0 < len(working := _working(layer, scales)) < len(scales):
+        scales, layer = working, fitted_layer(x, gradients, working, [], slopes)
     yield layer
     if locations := _location_hubs(x, layer, gradients):
         yield fitted_layer(x, gradients, scales, locations, slopes)
@@ -47,6 +52,14 @@ def noisiest(x: Any, gradients: Any) -> list[int]:
     """Likely hubs: a hub's gradient is noisy as far as it changes the others' law."""
     order = np.argsort(-x.var(axis=0) * gradients.var(axis=0))
     return order[:MOST_SCALE_HUBS].tolist()
+
+
+def _working(layer: HubLayer, scales: list[int]) -> list[int]:
+    """The hubs whose fitted effect on the others' scales is not negligible."""
+    c = layer.coefficients
+    effects = np.square([c.root_slopes, *[c.root_bends] * (c.root_bends is not None)])
+    totals = effects.sum(axis=(0, 2))
+    return [hub for hub, total in zip(scales, totals, strict=False) if total > _IDLE]
 
 
 def _confirmed(

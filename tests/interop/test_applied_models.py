@@ -4,8 +4,11 @@ import pytest
 from numpyro.infer import MCMC, NUTS
 
 import pdmpjax as pdmp
-from tests.interop.applied_models import MODELS
+from tests.interop.applied_models import MODELS, occupancy
 from tests.statistics import assert_same_moments
+
+# Where a probability is exactly zero, thinning finds no finite bound, and says so.
+THINNED = [build for build in MODELS if build is not occupancy]
 
 
 def nuts_draws(build):
@@ -30,7 +33,7 @@ def test_float32_defaults_agree_with_nuts(build):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("build", MODELS, ids=lambda build: build.__name__)
+@pytest.mark.parametrize("build", THINNED, ids=lambda build: build.__name__)
 def test_thinning_has_a_proven_bound(build):
     target = pdmp.from_numpyro(build(np.random.default_rng(0)))
     path = pdmp.simulate(target, key=0, num_events=50, bound=pdmp.bounds.Certified())
