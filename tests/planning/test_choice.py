@@ -53,7 +53,9 @@ def test_where_the_graph_tells_no_thinning_is_built(target, init, reason, monkey
 
 def test_a_long_compilation_is_worth_it_only_in_a_long_run():
     y = np.random.default_rng(0).normal(size=50)
-    model = as_model(lambda p: t.logpdf(y, 5, p[0], jnp.exp(p[1])).sum(), np.zeros(2))
+    model = as_model(
+        lambda p: t.logpdf(y, jnp.exp(p[2]), p[0], jnp.exp(p[1])).sum(), np.zeros(3)
+    )
     short, long = (choice.from_graph(model, draws) for draws in (4e3, 4e7))
     assert short.engine == "adjusted" and "compilation" in short.reason.words
     assert "compilation" not in long.reason.words
