@@ -182,9 +182,12 @@ class TracedWarmUp:
         tuning, settled = adaptation.retuned(
             engine, course, now.stage, now.tuning, frame, draws, stretch.counts
         )
-        return adaptation.affordable(
+        cut, settled = adaptation.affordable(
             tuning, settled, now.stage, stretch.counts, self._most_iterations
         )
+        # Draws that are crowded to save time can miss a neck, and yet look well mixed.
+        is_last = now.stage == len(course.stages) - 1
+        return cut, settled & ~(is_last & (cut.spacing < tuning.spacing))
 
     def _final_spacing(
         self, tuning: Tuning, least: Array, settled: Array, gradient_rate: Array
