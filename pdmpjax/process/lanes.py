@@ -11,7 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
+
+from pdmpjax.program.graphs.compat import define_batching
 
 _any_lane = Primitive("any_lane")
 _any_lane.def_impl(lambda x: x)
@@ -23,7 +25,7 @@ def _batched(operands: Sequence[Array], axes: Sequence[int]) -> tuple[Array, Non
     return any_lane(jnp.any(operands[0], axis=axes[0])), None
 
 
-batching.primitive_batchers[_any_lane] = _batched
+define_batching(_any_lane, _batched)
 
 
 def any_lane(condition: Array) -> Array:

@@ -11,8 +11,9 @@ import jax
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
+from pdmpjax.program.graphs.compat import define_batching
 from pdmpjax.program.graphs.graph import Node, run
 from pdmpjax.program.graphs.program import Program
 
@@ -62,6 +63,6 @@ _barrier.multiple_results = True
 _barrier.def_impl(lambda *values: values)
 _barrier.def_abstract_eval(lambda *avals: avals)
 ad.primitive_jvps[_barrier] = lambda values, tangents: (list(values), list(tangents))
-batching.primitive_batchers[_barrier] = _batched
+define_batching(_barrier, _batched)
 mlir.register_lowering(_barrier, lambda context, *values: values)
 mlir.register_lowering(_barrier, mlir.lower_fun(_as_call), "cpu")

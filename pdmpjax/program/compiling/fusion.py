@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
-from jax.interpreters import batching, mlir
+from jax.interpreters import mlir
 
 from pdmpjax.program.compiling.barrier import computed_once
 from pdmpjax.program.compiling.cache import cached
@@ -97,8 +97,17 @@ def on_cpu() -> bool:
 
 
 def _jitted(function: Callable[..., Any]) -> Any:
-    """The cache knows code by its text, which must therefore show every argument."""
-    return jax.jit(function, keep_unused=True)
+    """The function under `jit`, which is to drop no argument.
+
+    The cache knows code by its text, which must therefore show them all. With
+    `keep_unused`, JAX 0.12 would never free the program or its executable.
+    """
+
+    def call(*args: Any) -> list[Any]:
+        outputs = function(*args)
+        return _reading.bind(*outputs, *args, count=len(outputs))
+
+    return jax.jit(call)
 
 
 def _lowered_whole(jaxpr: Any, specs: Sequence[Any]) -> Any:
@@ -131,7 +140,7 @@ def _whole(function: Callable[..., Any]) -> Callable[..., Any]:
 
 def _marked(function: Callable[..., Any], **attributes: str) -> Callable[..., Any]:
     def call(*args: Any) -> Any:
-        outputs = jax.jit(function, keep_unused=True)(*args)
+        outputs = _jitted(function)(*args)
         return set_xla_metadata(outputs, inlineable="false", **attributes)
 
     return call
@@ -194,10 +203,17 @@ def _at_once(*args: Any, body: Any) -> list[Any]:
     return cached(body, None, lambda: compile_whole(body, specs))(*args)
 
 
+# It returns its first operands, and makes the others count as used.
+_reading = core.Primitive("reading")
+_reading.multiple_results = True
+_reading.def_impl(lambda *values, count: values[:count])
+_reading.def_abstract_eval(lambda *avals, count: avals[:count])
+mlir.register_lowering(_reading, lambda context, *values, count: values[:count])
+
 _call = core.Primitive("whole_call")
 _call.multiple_results = True
 _call.def_impl(_at_once)
 _call.def_abstract_eval(lambda *avals, body: body.out_avals)
-batching.primitive_batchers[_call] = _batched
+compat.define_batching(_call, _batched)
 mlir.register_lowering(_call, mlir.lower_fun(_plain, multiple_results=True))
 mlir.register_lowering(_call, mlir.lower_fun(_on_cpu, multiple_results=True), "cpu")

@@ -31,11 +31,16 @@ def keyed(
     """`function(data, *args)` as a function of `args`. `options` are `Compiled`'s.
 
     The caller promises that the function reads nothing but its arguments and what the
-    key stands for. With no key it is traced anew.
+    key stands for. With no key, or an option that cannot be keyed, it is traced anew.
     """
-    if key is None or options.get("mesh") is not None:
+    whole = None
+    if key is not None and options.get("mesh") is None:
+        leaves, tree = jax.tree.flatten((data, args))
+        kinds = [(x.shape, str(x.dtype)) for x in leaves]
+        whole = structure_of(key, str(tree), kinds, options, cache.settings())
+    if whole is None:
         return Compiled(partial(function, data), *args, **options)
-    return Keyed(key, function, data, args, options)
+    return Keyed(whole, function, data, args, options)
 
 
 class Keyed:
@@ -49,15 +54,13 @@ class Keyed:
         args: tuple[Any, ...],
         options: dict[str, Any],
     ) -> None:
-        leaves, tree = jax.tree.flatten((data, args))
-        specs = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
-        kinds = [(spec.shape, str(spec.dtype)) for spec in specs]
-        whole = structure_of(key, str(tree), kinds, options, cache.settings())
-        self._name = executables.name_for(str(whole))
+        self._name = executables.name_for(key)
         self._data, self._lock = jax.tree.leaves(data), threading.Lock()
         self._entry: _Entry | None = cache.recalled(self._name) or self._from_disk()
         if self._entry is None:
-            data, args = jax.tree.unflatten(tree, specs)
+            data, args = jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), (data, args)
+            )
             self._new = Compiled(function, data, *args, **options)
         self.shapes = (self._entry or self._new).shapes
         self._tree: Any = jax.tree.structure(self.shapes)

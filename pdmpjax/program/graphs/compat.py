@@ -2,13 +2,14 @@
 
 import os
 import sysconfig
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend import core
+from jax.interpreters import batching
 
 _JAX = str(Path(jax.__file__).parent) + os.sep
 _LIBRARIES = (
@@ -45,6 +46,18 @@ def name_of(primitive: core.Primitive) -> str:
     """Its name, marked if it is another library's primitive with a name of ours."""
     borrowed = primitive not in _BY_NAME.get(primitive.name, (primitive,))
     return f"custom {primitive.name}" if borrowed else primitive.name
+
+
+def define_batching(primitive: core.Primitive, rule: Callable[..., Any]) -> None:
+    """`rule(operands, axes, **params)` is called only if some operand is batched."""
+
+    def batched(_: Any, operands: Sequence[Any], axes: Any, **params: Any) -> Any:
+        if any(axis is not None for axis in axes):
+            return rule(operands, axes, **params)
+        outputs = primitive.bind(*operands, **params)
+        return outputs, [None] * len(outputs) if primitive.multiple_results else None
+
+    batching.fancy_primitive_batchers[primitive] = batched
 
 
 def is_jaxpr(value: Any) -> bool:

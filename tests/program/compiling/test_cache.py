@@ -164,7 +164,6 @@ def test_models_that_differ_in_one_place_share_no_program(place):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(reason="The peak still grows by about 1.5 MB for each new shape.")
 @pytest.mark.filterwarnings("ignore::pdmpjax.SamplingWarning")
 def test_memory_stays_bounded_over_many_shapes(home):
     def peak_after(sizes):

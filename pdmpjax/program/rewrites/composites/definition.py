@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, mlir
 
 from pdmpjax.program.graphs import compat
 
@@ -72,7 +72,7 @@ def composite(
     ad.primitive_jvps[primitive] = jvp
     if transpose is not None:
         ad.primitive_transposes[primitive] = transpose
-    batching.primitive_batchers[primitive] = batched
+    compat.define_batching(primitive, batched)
     mlir.register_lowering(primitive, mlir.lower_fun(value, multiple_results=False))
     return primitive.bind
 
