@@ -23,7 +23,7 @@ from pdmpjax.engines.plan import Plan
 from pdmpjax.engines.request import as_request, require_engine
 from pdmpjax.interop import numpyro_gibbs as gibbs
 from pdmpjax.interop.numpyro_model import from_numpyro, require_numpyro_model
-from pdmpjax.interop.numpyro_steps import Start, State, started, stepped
+from pdmpjax.interop.numpyro_steps import Start, State, count_shapes, started, stepped
 from pdmpjax.interop.numpyro_warnings import with_warnings
 from pdmpjax.planning.building import SHORT_BLOCK, engine_for
 from pdmpjax.planning.call import Call, Goal
@@ -33,6 +33,7 @@ from pdmpjax.planning.warm_start import WarmStart
 from pdmpjax.preconditioners import Frame
 from pdmpjax.process.lanes import only_if, select
 from pdmpjax.program.compiling.compiled import (
+    Compiled,
     is_staging,
     run_compiled,
     without_derivatives,
@@ -55,6 +56,12 @@ class _Run(NamedTuple):
     kwargs: Any
     model: Model
     start: Start
+    counts: dict[str, Any]
+
+    @staticmethod
+    def of(kwargs: Any, model: Model, start: Start) -> "_Run":
+        counts = count_shapes(_engine(model, start.plan), start.tuning)
+        return _Run(kwargs, model, start, counts)
 
 
 class NumPyroKernel:
@@ -122,23 +129,24 @@ class NumPyroKernel:
             self._run, self._num_started = run, 0
         turns = self._num_started + np.arange(keys.size).reshape(keys.shape)
         self._num_started += keys.size
-        _, model, start = run
+        _, model, start, counts = run
         engine, knows_turn = _engine(model, start.plan), not is_traced(keys)
 
         def one(key: Array, turn: Array, given: Any) -> State:
             key, start_key = jax.random.split(key)
             if given is not None:
-                return started(engine, start, key, _flat(given, model), 0)
+                return started(engine, start, counts, key, _flat(given, model), 0)
             # Parallel chains are traced as one, and differ only in their keys.
             if not knows_turn:
                 turn = jax.random.randint(start_key, (), 0, _WARM_CHAINS)
             x = jnp.asarray(start.positions)[turn % _WARM_CHAINS]
-            return started(engine, start, key, x, num_warmup)
+            return started(engine, start, counts, key, x, num_warmup)
 
         # `Gibbs` passes a draw from the prior, which only starts the search.
         given = None if gibbs.is_block(model_kwargs) else init_params
         each = jax.vmap(one) if keys.ndim else one
-        return run_compiled(each, keys, turns.astype(np.int32), given)
+        args = keys, turns.astype(np.int32), given
+        return Compiled(each, *args, borrow=True, quick=True).anywhere(*args)
 
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         """One draw for each chain. It reads the model's arguments anew."""
@@ -210,7 +218,7 @@ class NumPyroKernel:
         options: Any = self._options | {"may_move_start": position is None or is_block}
         if is_traced(model.written, self._options["warm_start"]):
             place = Placement.in_trace(_WARM_CHAINS)
-            return _Run(
+            return _Run.of(
                 kwargs, model, _in_trace(Call.of(model, place, **options), _typed(seed))
             )
         entropy = [0] if is_traced(seed) else seed.tolist()
@@ -221,7 +229,7 @@ class NumPyroKernel:
         # A block is tuned anew once the others have left their arbitrary starts.
         for warning in warnings * (not (is_block and num_warmup)):
             reporting.warn(warning)
-        return _Run(kwargs, model, start)
+        return _Run.of(kwargs, model, start)
 
     def _retuned(self, model: Model, state: State) -> tuple[Tuning, Array]:
         """A block's tuning, checked against the other blocks' present values."""

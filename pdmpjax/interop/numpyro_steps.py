@@ -61,13 +61,24 @@ class Start(NamedTuple):
     status: Any = 0
 
 
-def started(engine: Engine, start: Start, key: Array, x: Array, burn_in: Any) -> State:
-    """A chain at the flat position `x`."""
+def count_shapes(engine: Engine, tuning: Tuning) -> dict[str, Any]:
+    """Those of the engine's counts. Finding them traces the whole loop."""
+
+    def counts(x: Array) -> dict[str, Array]:
+        chain, key = Chain.of(engine, tuning), jax.random.key(0)
+        return chain.transition(key, chain.particle(key, x), x).counts
+
+    return jax.eval_shape(counts, engine.model.start)
+
+
+def started(
+    engine: Engine, start: Start, counts: Any, key: Array, x: Array, burn_in: Any
+) -> State:
+    """A chain at the flat position `x`. `counts` are from `count_shapes`."""
     key, velocity_key = jax.random.split(key)
     chain, model = Chain.of(engine, start.tuning), engine.model
     status = jnp.asarray(start.status, jnp.int32)
     particle = chain.particle(velocity_key, x)._replace(status=status)
-    counts = jax.eval_shape(lambda: chain.transition(key, particle, x).counts)
     zero, no = jnp.zeros((), jnp.int32), jnp.zeros((), bool)
     return State(
         i=zero,

@@ -102,6 +102,23 @@ def test_a_warm_state_goes_on_with_new_data(engine, jit_model_args, monkeypatch)
 
 
 @slow
+@pytest.mark.parametrize("engine", ["adjusted", "thinning"])
+@pytest.mark.parametrize("jit_model_args", [True, False])
+def test_new_data_are_seen_under_the_last_states_own_key(engine, jit_model_args):
+    def model(y):
+        numpyro.sample("y", dist.Normal(numpyro.sample("m", dist.Normal())), obs=y)
+
+    mcmc = mcmc_for(model, engine, jit_model_args=jit_model_args)
+    noise = np.random.default_rng(0).normal(size=50)
+    mcmc.run(jax.random.key(0), noise)
+    mcmc.post_warmup_state = mcmc.last_state
+    # The new density is far lower everywhere than the one that the state last saw.
+    mcmc.run(mcmc.last_state.rng_key, new := 1 + 2 * noise)
+    draws = np.asarray(mcmc.get_samples()["m"])[None, 50:]
+    assert_moments(draws, new.sum() / 51, 1 / 51)
+
+
+@slow
 def test_each_run_warms_up_anew_and_one_key_gives_one_result():
     mcmc = mcmc_for(num_chains=2, chain_method="sequential")
     runs = []
