@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pdmpjax.errors import FewDigitsError
+
 
 class Layout(NamedTuple):
     """How a pytree position lies in one flat vector."""
@@ -67,6 +69,11 @@ def _is_number_list(value: Any) -> bool:
 def _real_array(value: Any, name: str) -> Any:
     if is_traced(value):
         array: Any = jnp.asarray(value)
+    elif np.ma.is_masked(value):
+        raise ValueError(
+            f"{name} has masked entries, and JAX would read the numbers under the "
+            "mask. Drop those rows, or fill them in."
+        )
     else:
         array = np.asarray(value)
     if not (array.dtype.kind in "iub" or jnp.issubdtype(array.dtype, jnp.floating)):
@@ -85,13 +92,16 @@ def _leaves(tree: Any, name: str) -> tuple[list[Any], Any]:
 def _joined(leaves: list[Any], dtype: Any) -> Array:
     if is_traced(leaves):
         return jnp.concatenate([jnp.ravel(x).astype(dtype) for x in leaves])
-    return jnp.asarray(np.concatenate([np.ravel(x).astype(dtype) for x in leaves]))
+    with np.errstate(over="ignore"):
+        return jnp.asarray(np.concatenate([np.ravel(x).astype(dtype) for x in leaves]))
 
 
-def as_position(position: Any, name: str = "init") -> tuple[Array, Layout]:
+def as_position(
+    position: Any, name: str = "init", dtype: Any = None
+) -> tuple[Array, Layout]:
     """A position as a flat vector, and the way back.
 
-    The vector is float32 if JAX is in 32-bit mode or no leaf asks for more.
+    By default it is float32 if JAX is in 32-bit mode or no leaf asks for more.
     """
     leaves, tree = _leaves(position, name)
     layout = Layout(tree, tuple(leaf.shape for leaf in leaves))
@@ -101,7 +111,14 @@ def as_position(position: Any, name: str = "init") -> tuple[Array, Layout]:
             "{'mu': 0.0}."
         )
     narrow = all(x.dtype.kind not in "iub" and x.dtype.itemsize <= 4 for x in leaves)
-    return _joined(leaves, jnp.float32 if narrow else jnp.result_type(float)), layout
+    if dtype is None:
+        dtype = jnp.float32 if narrow else jnp.result_type(float)
+    flat = _joined(leaves, dtype)
+    if flat.dtype == np.float32 and not is_traced(flat):
+        given = np.concatenate([np.ravel(leaf) for leaf in leaves])
+        if np.any(np.isfinite(given) & np.isinf(np.asarray(flat))):
+            raise FewDigitsError(f"{name} is beyond the range of float32")
+    return flat, layout
 
 
 def flatten_like(tree: Any, layout: Layout, name: str, dtype: Any = float) -> Array:
@@ -125,7 +142,31 @@ def flatten_like(tree: Any, layout: Layout, name: str, dtype: Any = float) -> Ar
 
 
 def as_rows(data: Any, name: str) -> tuple[Any, int]:
-    """A pytree of arrays with as many rows each, and that number."""
+    """A pytree of JAX's arrays with as many rows each, and that number."""
+    rows, count = as_exact_rows(data, name)
+    return on_device(rows, name), count
+
+
+def on_device(data: Any, name: str) -> Any:
+    """The arrays in JAX's present precision. No integer wraps round in silence."""
+
+    def moved(leaf: Any) -> Array:
+        if isinstance(leaf, np.ndarray) and leaf.dtype.kind in "iu":
+            limits = np.iinfo(jax.dtypes.canonicalize_dtype(leaf.dtype))
+            if leaf.size and not limits.min <= leaf.min() <= leaf.max() <= limits.max:
+                raise FewDigitsError(f"{name} holds integers beyond 32 bits")
+        with jax.ensure_compile_time_eval():
+            return jnp.asarray(leaf)
+
+    return jax.tree.map(moved, data)
+
+
+def as_exact_rows(data: Any, name: str) -> tuple[Any, int]:
+    """`as_rows`, but an array that JAX would narrow stays a copy in NumPy."""
+
+    def kept(leaf: Any) -> Any:
+        fits = jax.dtypes.canonicalize_dtype(leaf.dtype) == leaf.dtype
+        return jnp.asarray(leaf) if fits else leaf.copy()
 
     def columns(leaf: Any) -> Any:
         is_frame = hasattr(leaf, "columns") and hasattr(leaf, "iloc")
@@ -141,7 +182,7 @@ def as_rows(data: Any, name: str) -> tuple[Any, int]:
         )
     if counts in ([], [0]):
         raise ValueError(f"{name} has no rows. Give at least one.")
-    return jax.tree.unflatten(tree, map(jnp.asarray, leaves)), counts[0]
+    return jax.tree.unflatten(tree, map(kept, leaves)), counts[0]
 
 
 def as_key(key: Any) -> Array:
@@ -151,7 +192,11 @@ def as_key(key: Any) -> Array:
         if shape == ():
             return key
     elif dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(jnp.asarray(key))
+        return jax.random.wrap_key_data(jnp.asarray(key), impl="threefry2x32")
+    elif dtype == np.uint32 and shape == (4,):
+        return jax.random.wrap_key_data(jnp.asarray(key), impl="rbg")
+    elif type(key) is int and not -(2**63) <= key < 2**63:
+        raise ValueError(f"key must fit in 64 bits, unlike {key}. Try key=0.")
     elif type(key) is int or (shape == () and dtype is not None and dtype.kind in "iu"):
         return jax.random.key(key)
     raise TypeError(
@@ -179,6 +224,13 @@ def require_positive(name: str, value: Any, or_zero: bool = False) -> None:
         if not np.all(np.isfinite(leaf) & ((leaf >= 0) if or_zero else (leaf > 0))):
             wanted = "at least zero" if or_zero else "positive"
             raise ValueError(f"{name} must be finite and {wanted}, not {value!r:.60}.")
+
+
+def require_positive_number(name: str, value: Any) -> None:
+    """`require_positive`, where an array or a list makes no sense."""
+    if isinstance(value, list | tuple | Mapping) or np.ndim(value):
+        raise TypeError(f"{name} must be one number, not {value!r:.60}.")
+    require_positive(name, value)
 
 
 def with_floats_as(dtype: Any, tree: Any) -> Any:

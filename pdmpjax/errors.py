@@ -34,3 +34,15 @@ class UnsupportedOperationError(ValueError):
 
 class NoRowsError(ValueError):
     """A density is not a sum over independent rows. The message says why not."""
+
+
+class FewDigitsError(ValueError):
+    """32 bits cannot hold this model. `sample` answers by running it in float64."""
+
+    def __init__(self, reason: str) -> None:
+        self.reason = reason
+        super().__init__(
+            f'This needs 64 bits: {reason}. Give sample precision="float64" or, '
+            'under jit and for other functions, set jax.config.update("jax_enable_x64"'
+            ", True)."
+        )

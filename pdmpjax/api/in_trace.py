@@ -16,9 +16,14 @@ from pdmpjax.targets import Model
 
 def is_in_trace(model: Model, *arguments: Any) -> bool:
     """Whether a trace hides any number of the model's, or of these arguments'."""
-    fields = [getattr(each, "__dict__", None) for each in arguments]
     own = model.start, model.written, model.domain, model.target.settings()
-    return is_staging() or is_traced(own, arguments, fields)
+    return is_known_to_be_in_trace(own, *arguments)
+
+
+def is_known_to_be_in_trace(*arguments: Any) -> bool:
+    """Whether the arguments show it. A density may also close over traced data."""
+    fields = [getattr(each, "__dict__", None) for each in arguments]
+    return is_staging() or is_traced(arguments, fields)
 
 
 def refuse_needs_of_a_host(stop: Stop | None, **options: Any) -> None:

@@ -12,10 +12,12 @@ from pdmpjax.api.first_record import first_record
 from pdmpjax.api.lengthening import from_checkpoint
 from pdmpjax.api.resuming import identity_of, reopened
 from pdmpjax.diagnostics import reporting
+from pdmpjax.diagnostics.edges import edges_of, some_of
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.runner import Runner
 from pdmpjax.engines.plan import Cause, Reason
 from pdmpjax.errors import SamplingError
+from pdmpjax.planning.audit import Audit, RewriteError
 from pdmpjax.planning.call import Call, Goal
 from pdmpjax.planning.choice import reason_to_leave
 from pdmpjax.planning.preparation import prepare
@@ -34,16 +36,21 @@ def sampled_on_host(
     progress: bool | None = False,
     path: Path | None = None,
     own: tuple[Any, Any] = (None, None),
+    resumes: bool = False,
 ) -> Result:
-    """`own` are the sampler and the bound as the user gave them."""
+    """`own` are the sampler and the bound as the user gave them.
+
+    If it `resumes`, it carries on from the checkpoint at `path`.
+    """
     entropy = np.asarray(jax.random.key_data(key)).tolist()
     identity = _identity(call, goal, entropy)
     save = None if path is None else partial(storage.write, path=path)
 
-    def begun(failure: Reason | None = None) -> tuple[Runner, Record]:
+    def begun(failure: Reason | None = None) -> tuple[Runner, Record, Audit]:
         prepared = prepare(call, entropy, progress, failure)
         runner = Runner(prepared.chains, prepared.checker, progress)
-        return runner, first_record(call, prepared, goal, entropy, identity)
+        record = first_record(call, prepared, goal, entropy, identity)
+        return runner, record, prepared.audit
 
     def warned_and_drawn() -> Record:
         """Warm-up's warnings come before the wait."""
@@ -51,10 +58,12 @@ def sampled_on_host(
             reporting.warn(warning)
         return drawn(runner, record, goal.stop, save)
 
-    if path is not None and path.exists():
+    if resumes:
         runner, record = from_checkpoint(call, goal, identity, progress, path)
+        engine, evaluate = runner.chains.engine, runner.checker.evaluate
+        audit = Audit(engine.model, evaluate, False, not engine.sees_density)
     else:
-        runner, record = begun()
+        runner, record, audit = begun()
     try:
         record = warned_and_drawn()
         failure = _VIOLATED if record.collection.counts["violations"].any() else None
@@ -62,11 +71,29 @@ def sampled_on_host(
         if not (_may_leave(call, record) and (failure := reason_to_leave(error))):
             raise
     if failure and _may_leave(call, record):
-        runner, record = begun(failure)
+        runner, record, audit = begun(failure)
         record = warned_and_drawn()
+    _audit_draws(call, runner, record, audit)
     observers = call.observers.given[0]
     reopen = partial(reopened, call.model.target, *own, observers, progress)
     return Result(judged(runner, record), runner, reopen)
+
+
+def _audit_draws(call: Call, runner: Runner, record: Record, audit: Audit) -> None:
+    """The draws go further than warm-up did, and may meet what it has not."""
+    chains, draws = runner.chains, record.collection.draws
+    if not draws.size:
+        return
+    bulk, edges = some_of(draws).astype(float), audit.weighty(edges_of(draws))
+    frame = chains.frame_on_host(record.tuning)
+    try:
+        audit.require_agreement(bulk[0], edges)
+    except RewriteError as error:
+        reporting.warn(f"The draws may be wrong in their tails. {error}")
+    shortage = audit.shortage(frame, bulk, edges, chains.engine.sees_density)
+    if not any(map(reporting.is_of_digits, reporting.given())):
+        for warning in call.warnings_of(shortage):
+            reporting.warn(warning)
 
 
 def _identity(call: Call, goal: Goal, entropy: list[int]) -> dict[str, str]:

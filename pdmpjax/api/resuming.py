@@ -18,6 +18,7 @@ from pdmpjax.planning.coordinates import with_coordinates
 from pdmpjax.program.compiling.compiled import is_staging
 from pdmpjax.results import format_1
 from pdmpjax.results.fingerprint import described, fingerprint
+from pdmpjax.settings import computing_in
 from pdmpjax.targets import as_model
 from pdmpjax.targets.evaluator import Evaluator
 from pdmpjax.targets.row_evaluator import RowEvaluator
@@ -51,13 +52,16 @@ def reopened(
     path: Any = "This pickled result",
 ) -> tuple[Runner, Record]:
     """Running chains for a record, from the user's objects."""
-    model = adapted_model(target, record.layout.unflatten(record.start), True)
-    if is_staging() or is_traced(model.written, model.domain):
-        raise TypeError("A saved run cannot go on under jit or vmap. Use warm_start.")
-    placement = placement_for(model, len(record.collection.num_draws))
-    watches_ess = record.traits["watches_ess"]
-    call = Call.of(model, placement, "auto", sampler, bound, observers, watches_ess)
-    return revived(call, record, identity_of(call), progress, path)
+    start, watches_ess = record.start, record.traits["watches_ess"]
+    with computing_in(start.dtype):
+        model = adapted_model(target, record.layout.unflatten(start), True)
+        if is_staging() or is_traced(model.written, model.domain):
+            raise TypeError(
+                "A saved run cannot go on under jit or vmap. Use warm_start."
+            )
+        placement = placement_for(model, len(record.collection.num_draws))
+        call = Call.of(model, placement, "auto", sampler, bound, observers, watches_ess)
+        return revived(call, record, identity_of(call), progress, path)
 
 
 def revived(

@@ -5,26 +5,37 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from pdmpjax.api.in_trace import is_in_trace, refuse_needs_of_a_host, sampled_in_trace
+import numpy as np
+
+from pdmpjax.api.in_trace import (
+    is_in_trace,
+    is_known_to_be_in_trace,
+    refuse_needs_of_a_host,
+    sampled_in_trace,
+)
 from pdmpjax.api.on_host import sampled_on_host
 from pdmpjax.api.resuming import reopened
-from pdmpjax.arguments import as_count, as_key, require_positive
+from pdmpjax.arguments import as_count, as_key, require_positive_number
 from pdmpjax.driver.placement import Placement
 from pdmpjax.driver.stopping import Stop
 from pdmpjax.engines.runs import PATIENCE
-from pdmpjax.interop.bare_models import adapted_model
+from pdmpjax.errors import FewDigitsError
+from pdmpjax.interop.bare_models import adapted_model, adapted_target
 from pdmpjax.planning.building import placement_for
 from pdmpjax.planning.call import Call, Goal
+from pdmpjax.planning.precision import Precision, first_precision, precision_in_trace
 from pdmpjax.results import storage
 from pdmpjax.results.drawing import require_draws_fit
 from pdmpjax.results.result import Result, as_warm_start
 from pdmpjax.samplers import SubsampledZigZag
-from pdmpjax.targets import BaseTarget
+from pdmpjax.settings import computing_in, usual_settings
+from pdmpjax.targets import BaseTarget, Model
 
 # Pickles of earlier releases look for it here.
 _reopened = reopened
 
 
+@usual_settings()
 def sample(
     target: Any,
     init: Any = None,
@@ -48,6 +59,7 @@ def sample(
     engine: str = "auto",
     subsample: bool | str = "auto",
     warm_start: Result | None = None,
+    precision: str = "auto",
 ) -> Result:
     """Draw from a density exactly, with automatic warm-up.
 
@@ -83,6 +95,9 @@ def sample(
             exact. "auto" does where the density is a sum over enough rows to gain.
         warm_start: an earlier result with the same parameters, whose tuning is kept if
             it still fits. `init` may then be left out.
+        precision: "float32" or "float64". "auto" runs a PyMC model in float64, and any
+            other target as JAX would, until float32 proves to have too few digits.
+            JAX's own settings are left as they are.
 
     Raises:
         SamplingError: if the run cannot go on. Its `result` has any draws so far.
@@ -94,50 +109,79 @@ def sample(
     """
     key, chains = as_key(key), as_count("num_chains", num_chains)
     wanted = _wanted(num_draws, stop)
-    require_positive("warmup", warmup)
-    require_positive("spacing", spacing)
+    require_positive_number("warmup", warmup)
+    require_positive_number("spacing", spacing)
     path = None if checkpoint is None else storage.as_path(checkpoint)
-    warm = as_warm_start(warm_start)
+    warm, goal = (
+        as_warm_start(warm_start),
+        Goal(wanted, spacing, stop, bool(keep_draws)),
+    )
+    target = adapted_target(target)
     target = target.up_to_date() if isinstance(target, BaseTarget) else target
-    model = adapted_model(
-        target, init, fallback=warm and warm.layout.unflatten(warm.start)
+    options: dict[str, Any] = {
+        "engine": engine,
+        "sampler": sampler,
+        "bound": bound,
+        "observers": observers,
+        "watches_ess": goal.watches_ess,
+        "patience": patience,
+        "preconditioner": preconditioner,
+        "effort": warmup,
+        "may_move_start": init is None,
+        "subsample": subsample,
+        "expected_draws": goal.expected_draws(chains),
+        "warm_start": warm,
+    }
+    numbers = key, warm, sampler, bound, spacing, warmup
+
+    def model_in(dtype: Any) -> Model:
+        fallback = warm and warm.layout.unflatten(warm.start)
+        model = adapted_model(target, init, fallback=fallback, dtype=dtype)
+        rows = (wanted or 1) * keep_draws
+        require_draws_fit(chains, rows, model.layout.size, model.start.dtype)
+        if wanted is not None and wanted >= 2**31:
+            raise ValueError(f"num_draws must be below 2**31, not {wanted}.")
+        return model
+
+    def call_of(model: Model, placement: Placement, **more: Any) -> Call:
+        return Call.of(model, placement, **options, **more)
+
+    def on_host(chosen: Precision, resumes: bool) -> Result | Model:
+        """The result, or the model if a trace proves to hide some of its numbers."""
+        with computing_in(chosen.dtype):
+            if is_in_trace(model := model_in(chosen.dtype), *numbers):
+                return model
+            placement = placement_for(model, chains, devices, vectorize)
+            call = call_of(model, placement, precision=chosen)
+            return sampled_on_host(
+                call, goal, key, progress, path, (sampler, bound), resumes
+            )
+
+    saved = storage.read(path).start.dtype if path and path.exists() else None
+    first, found = first_precision(precision, target, warm, saved), None
+    if not is_known_to_be_in_trace(init, *numbers):
+        try:
+            found = on_host(first, resumes=saved is not None)
+        except FewDigitsError as error:
+            if not first.may_widen:
+                raise
+            first = Precision(np.float64, error.reason)
+        if found is None:
+            found = on_host(first, resumes=False)
+        if isinstance(found, Result):
+            return found
+    refuse_needs_of_a_host(
+        stop,
+        checkpoint=checkpoint,
+        progress=progress,
+        devices=devices,
+        subsample=subsample is True or isinstance(sampler, SubsampledZigZag),
     )
-    require_draws_fit(
-        chains, (wanted or 1) * keep_draws, model.layout.size, model.start.dtype
-    )
-    if wanted is not None and wanted >= 2**31:
-        raise ValueError(f"num_draws must be below 2**31, not {wanted}.")
-    goal = Goal(wanted, spacing, stop, bool(keep_draws))
-    if in_trace := is_in_trace(model, key, warm, sampler, bound, spacing, warmup):
-        refuse_needs_of_a_host(
-            stop,
-            checkpoint=checkpoint,
-            progress=progress,
-            devices=devices,
-            subsample=subsample is True or isinstance(sampler, SubsampledZigZag),
-        )
-        placement = Placement.in_trace(chains, vectorize)
-    else:
-        placement = placement_for(model, chains, devices, vectorize)
-    call = Call.of(
-        model,
-        placement,
-        engine,
-        sampler,
-        bound,
-        observers,
-        goal.watches_ess,
-        patience,
-        preconditioner=preconditioner,
-        effort=warmup,
-        may_move_start=init is None,
-        subsample=subsample,
-        expected_draws=goal.expected_draws(chains),
-        warm_start=warm,
-    )
-    if in_trace:
-        return sampled_in_trace(call, goal, key)
-    return sampled_on_host(call, goal, key, progress, path, (sampler, bound))
+    dtype = precision_in_trace(precision)
+    if not (isinstance(found, Model) and first.dtype is dtype):
+        found = model_in(dtype)
+    call = call_of(found, Placement.in_trace(chains, vectorize))
+    return sampled_in_trace(call, goal, key)
 
 
 def load(

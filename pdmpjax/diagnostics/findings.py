@@ -14,6 +14,7 @@ _READS_NAN = (
     "hold NaN. Drop or fill in the missing values: masking them with jnp.where does "
     "not protect the gradient."
 )
+_COARSE = "rounding leaves too few digits of the position or of the log density"
 _MISREAD = (
     "At some draws the program that was sampled differs from the function as it is "
     "written, which may overflow or lose its digits there. Fit this one in a plain "
@@ -35,7 +36,7 @@ class Findings(NamedTuple):
     Attributes:
         ok: whether a plain call would neither warn nor raise.
         flat: a coordinate in which the density has no scale, or -1.
-        noise: the potential's rounding error, where the Metropolis test reads it.
+        noise: the size of any `Shortage` of digits.
         is_misread: whether a rewrite has changed the density at some draws.
     """
 
@@ -65,7 +66,7 @@ class Findings(NamedTuple):
         """Those that more draws would not lift."""
         found = {
             reporting.UNSETTLED: not self.settled,
-            reporting.few_digits(self.noise): self.noise > TOLERABLE_NOISE,
+            reporting.few_digits(_COARSE): self.noise > TOLERABLE_NOISE,
             _MISREAD: self.is_misread,
         }
         return [words for words, applies in found.items() if applies]

@@ -16,19 +16,29 @@ _PIVOTS = 15
 
 
 class Mixing(NamedTuple):
-    """The worst R-hat and ESS, each with its coordinate, or -1 if it is no worry."""
+    """The worst R-hat and ESS, each with its coordinate, or -1 if it is no worry.
+
+    `frozen` is a coordinate that has never moved.
+    """
 
     rhat: Any = 1.0
     disagreeing: Any = -1
     ess: Any = np.inf
     slow: Any = -1
+    frozen: Any = -1
 
     @property
     def is_poor(self) -> Any:
-        return (self.disagreeing >= 0) | (self.slow >= 0)
+        return (self.disagreeing >= 0) | (self.slow >= 0) | (self.frozen >= 0)
 
     def warnings(self, layout: Layout) -> list[str]:
-        """That of a high R-hat or, failing that, of a low ESS."""
+        """The gravest of them."""
+        if self.frozen >= 0:
+            return [
+                f"{layout.labels()[self.frozen]} has never moved, so its draws say "
+                "nothing of its spread. Its posterior may be narrower than rounding "
+                "can show, or be a single point. Centre it, or use float64."
+            ]
         if self.disagreeing >= 0:
             rhat = f"{self.rhat:.2f}" if self.rhat < 100 else "above 100"
             return [
@@ -48,8 +58,11 @@ class Mixing(NamedTuple):
         return []
 
 
-def mixing_of(draws: Any) -> Mixing:
-    """For flat draws `(chains, draws, coordinates)`. A few draws raise no worry."""
+def mixing_of(draws: Any, has_atoms: bool = False) -> Mixing:
+    """For flat draws `(chains, draws, coordinates)`. A few draws raise no worry.
+
+    With `has_atoms`, a coordinate may rightly stay at zero.
+    """
     xp, (chains, count, size) = namespace_of(draws), draws.shape
     if count < _FEWEST_DRAWS:
         return Mixing()
@@ -62,6 +75,8 @@ def mixing_of(draws: Any) -> Mixing:
     columns = xp.concatenate([largest(xp, means, 2), largest(xp, spreads, 1)])
     rhats, sizes = estimators.rhat_and_bulk_ess(draws[..., columns])
     rhats, sizes = xp.fmax(rhats, 1), xp.fmin(sizes, np.inf)
+    is_still = (draws == draws[:1, :1]).all(axis=(0, 1))
+    is_still &= ~((draws[0, 0] == 0) & has_atoms)
     return Mixing(
         rhats.max(),
         # Short chains differ by chance.
@@ -70,6 +85,7 @@ def mixing_of(draws: Any) -> Mixing:
         xp.where(
             sizes.min() < min(400, chains * count / 10), columns[sizes.argmin()], -1
         ),
+        xp.where(is_still.any(), is_still.argmax(), -1),
     )
 
 

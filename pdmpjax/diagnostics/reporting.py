@@ -16,6 +16,7 @@ from pdmpjax.process.bounding import Unproven
 
 _PACKAGE = str(Path(__file__).parent.parent)
 _collected: ContextVar[list[str] | None] = ContextVar("warnings", default=None)
+_FEW_DIGITS = "Rounding may have biased the draws"
 UNSETTLED = (
     "Warm-up did not settle: the chains kept finding new scales or mixed too slowly. "
     "The posterior may be improper or unbounded, or have heavy tails or a funnel. "
@@ -24,14 +25,17 @@ UNSETTLED = (
 )
 
 
-def few_digits(noise: float) -> str:
-    """The warning for a potential with this much rounding error."""
+def few_digits(words: str) -> str:
+    """The warning for a run that had to stay in float32, given a shortage's words."""
     return (
-        f"Rounding leaves an error of about {noise:.2g} in the log density, which is "
-        "too much for the Metropolis correction, so the draws may be biased. Drop "
-        'large constant terms, or use float64: jax.config.update("jax_enable_x64", '
-        "True)."
+        f"{_FEW_DIGITS}: {words}. Drop large constant terms and centre the "
+        'parameters, or use float64: precision="float64" or, under jit, '
+        'jax.config.update("jax_enable_x64", True).'
     )
+
+
+def is_of_digits(warning: str) -> bool:
+    return warning.startswith(_FEW_DIGITS)
 
 
 def flat_in(label: str) -> str:
@@ -39,6 +43,14 @@ def flat_in(label: str) -> str:
     return (
         f"The density is improper: it is flat in {label}, which is unused or has no "
         "proper prior. Give it a prior or limits, or remove it from init."
+    )
+
+
+def no_tail_in(label: str) -> str:
+    """The error for a coordinate along which the density never falls off."""
+    return (
+        f"The density is improper: it does not fall off as {label} goes far out. Give "
+        "that a proper prior or, if it is an angle, limits one period apart."
     )
 
 

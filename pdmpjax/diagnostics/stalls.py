@@ -44,8 +44,9 @@ def warnings(
         offsets = _total(counts, "stall_offsets") / stalls
         place = _whereabouts(frame, layout, offsets, draws)
         place += " on the unconstrained scale" * is_unconstrained
+        stalls = min(stalls, transitions)  # One transition can stall in two ways.
         found.append(
-            f"The chains stalled {stalls:.0f} times in {transitions:.0f} transitions, "
+            f"The chains stalled in {stalls:.0f} of {transitions:.0f} transitions, "
             f"around {place}. Trajectories were rejected there again and again, even "
             "at a 16th of the step. As with divergences in NUTS, the draws may miss "
             "part of that region, such as the neck of a funnel or a pole where the "

@@ -11,6 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from pdmpjax.program.compiling.fusion import on_cpu
+from pdmpjax.settings import with_callers_settings
 from pdmpjax.targets import Model
 from pdmpjax.targets.potential import for_model
 
@@ -26,17 +27,6 @@ def cores() -> int:
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
-
-
-def with_callers_settings(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function for another thread, to which JAX's `with` blocks do not reach."""
-    x64, device = jax.enable_x64.value, jax.default_device.value
-
-    def call(*args: Any) -> Any:
-        with jax.enable_x64(x64), jax.default_device(device):
-            return function(*args)
-
-    return call
 
 
 def in_background(function: Callable[[], Any]) -> Future:

@@ -32,7 +32,7 @@ class Runner:
     """Carries a record on. Its observers are a pair: the user's, and `Stop.ess`'s."""
 
     def __init__(self, chains: Chains, checker: Checker, progress: bool | None) -> None:
-        self.chains, self._checker, self.progress = chains, checker, progress
+        self.chains, self.checker, self.progress = chains, checker, progress
         model, observers = chains.engine.model, chains.observers
         self._results = None
         if observers:
@@ -53,6 +53,8 @@ class Runner:
         state = run.state.extended(np.maximum(wanted - run.num_draws, 0))
         run = replace(run.with_room(wanted), state=state)
         traits = {k: v for k, v in record.traits.items() if k != "problems"}
+        if record.finished:
+            traits["checked"] = wanted - count
         return replace(
             record, collection=run, traits=traits, wanted=wanted, finished=False
         )
@@ -67,7 +69,8 @@ class Runner:
 
         A `SamplingError` carries the record so far as its `result`.
         """
-        first, latest = int(record.collection.num_draws.min()), [record]
+        # A checkpoint's draws were saved before they were checked.
+        first, latest = record.traits.get("checked", 0), [record]
         try:
             try:
                 self._run(latest, stop, checkpoint)
@@ -80,10 +83,10 @@ class Runner:
             run = latest[0].collection
             frame, engine = self.chains.frame_on_host(record.tuning), self.chains.engine
             ends = frame.forward(run.state.position.astype(float))
-            self._checker.require_no_failure(run.state.status, ends, "after warm-up")
+            self.checker.require_no_failure(run.state.status, ends, "after warm-up")
             fresh = run.draws[:, first:] if run.keeps else ends[:, None]
             if engine.sampler.reads_all_data and not engine.sees_density:
-                self._checker.require_sound(fresh, thorough=first == 0)
+                self.checker.require_sound(fresh, thorough=first == 0)
         except SamplingError as error:
             error.result = self.completed(latest[0])
             raise

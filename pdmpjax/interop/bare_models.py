@@ -10,13 +10,8 @@ from pdmpjax.process import Process
 from pdmpjax.targets import BaseTarget, Model, as_model
 
 
-def adapted_model(
-    target: Any, init: Any, is_position: bool = False, fallback: Any = None
-) -> Model:
-    """`as_model`, which also runs a PyMC model and names the adapter for NumPyro's.
-
-    `fallback` is the position if neither `init` nor the target has one.
-    """
+def adapted_target(target: Any) -> Any:
+    """The target, in its adapter if it is a bare model."""
     if isinstance(target, Process):
         raise TypeError(
             "sample needs a density to warm up on. Run a Process with pdmp.simulate, "
@@ -25,10 +20,25 @@ def adapted_model(
     pymc = sys.modules.get("pymc")
     if pymc is not None and isinstance(target, pymc.Model):
         target = from_pymc(target)
+    return target
+
+
+def adapted_model(
+    target: Any,
+    init: Any,
+    is_position: bool = False,
+    fallback: Any = None,
+    dtype: Any = None,
+) -> Model:
+    """`as_model`, which also runs a PyMC model and names the adapter for NumPyro's.
+
+    `fallback` is the position if neither `init` nor the target has one.
+    """
+    target = adapted_target(target)
     if init is None and not (isinstance(target, BaseTarget) and target.init):
         init, is_position = fallback, True
     try:
-        return as_model(target, init, is_position)
+        return as_model(target, init, is_position, dtype)
     except Exception as error:
         # It is not run as it is: without its arguments it may well be only the prior.
         if not _calls_numpyro(target):

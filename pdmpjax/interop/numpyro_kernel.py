@@ -243,7 +243,7 @@ class NumPyroKernel:
 
 
 def _on_host(call: Call, entropy: list[int]) -> tuple[Start, list[str]]:
-    plan, chains, _, warmed, warnings = prepare(call, entropy, False)
+    plan, chains, _, warmed, warnings, _ = prepare(call, entropy, False)
     tuning = spread_out(
         chains.engine, warmed.tuning, warmed.gradients_per_draw, _OVERHEAD, _MOST_SPREAD
     )

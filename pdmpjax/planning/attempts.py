@@ -9,7 +9,7 @@ import numpy as np
 
 from pdmpjax.arguments import with_floats_as
 from pdmpjax.bounds.automatic import Automatic, Certified
-from pdmpjax.diagnostics import reporting
+from pdmpjax.diagnostics import reporting, rounding
 from pdmpjax.diagnostics.checks import Checker
 from pdmpjax.diagnostics.rounding import TOLERABLE_NOISE, potential_noise
 from pdmpjax.driver.chains import Chains
@@ -19,12 +19,12 @@ from pdmpjax.engines.base import Engine, Tuning
 from pdmpjax.engines.costs import Costs
 from pdmpjax.engines.plan import Cause, Plan, UnfitError
 from pdmpjax.engines.runs import ENDLESS
-from pdmpjax.errors import SamplingError, UnsupportedOperationError
+from pdmpjax.errors import FewDigitsError, SamplingError, UnsupportedOperationError
 from pdmpjax.planning import choice
+from pdmpjax.planning.audit import Audit
 from pdmpjax.planning.building import chains_for, engine_on_host
 from pdmpjax.planning.call import Call
 from pdmpjax.planning.coordinates import first_preconditioner
-from pdmpjax.planning.rewrite_guard import RewriteGuard
 from pdmpjax.planning.steering import SteeringCheck
 from pdmpjax.planning.subsampling import RowSurvey
 from pdmpjax.preconditioners import Preconditioner
@@ -45,6 +45,7 @@ class Prepared(NamedTuple):
     checker: Checker
     warmed: Warmed
     warnings: list[str]
+    audit: Audit
 
 
 class Attempts:
@@ -62,36 +63,59 @@ class Attempts:
         chains, self._platform = call.placement.chains, plan.platform
         self._survey = self._rows or Survey(model, chains, entropy, call.may_move_start)
         self._is_split = plan.subsamples
-        self._guards: dict[bool, RewriteGuard] = {}
+        self._audits: dict[bool, Audit] = {}
 
-    def _guard(self, with_gradient: bool) -> RewriteGuard:
-        if with_gradient not in self._guards:
+    def _audit(self, with_gradient: bool) -> Audit:
+        if with_gradient not in self._audits:
             parts = self._model, self._survey.evaluate, self._is_split, with_gradient
-            self._guards[with_gradient] = RewriteGuard(*parts)
-        return self._guards[with_gradient]
+            self._audits[with_gradient] = Audit(*parts)
+        return self._audits[with_gradient]
 
     def warmed(self, plan: Plan, costs: Costs | None) -> Prepared:
         """The plan's warm chains. `costs` are those that spoke for thinning."""
         start = np.asarray(self._model.start, float)[None]
         try:
-            start = self._survey.start  # A bad one is refused before a chain compiles.
+            start = self._start(plan)  # A bad one is refused before a chain compiles.
             if plan.reason.cause is Cause.EARLIER_RUN:
                 return self._taken_over(plan)
             self._require_suitable(plan, costs)
             if plan.engine == "adjusted":
                 return self._adjusted(plan)
             return self._thinning(plan)
+        except FewDigitsError:
+            raise
         except (SamplingError, ValueError):
-            # A wrong rewrite could be the cause.
-            self._guard(True).require_agreement(start, *self._survey.chain_starts)
+            # A wrong rewrite could be the cause, and so could rounding.
+            audit, searches = self._audit(True), self._survey.searches
+            audit.require_agreement(start, *(found.starts for found in searches))
+            for found in searches:
+                points = found.starts, found.starts[:0]
+                self._call.warnings_of(audit.shortage(found.frame, *points, True))
             raise
 
     def require_agreement(self, prepared: Prepared) -> None:
         """Hold the chains that are to draw against the user's own function."""
-        # The adjusted engine's law rests on values alone. A wrong gradient stalls it.
-        warmed, engine = prepared.warmed, prepared.chains.engine
-        guard = self._guard(not (engine.sees_density and warmed.settled))
-        guard.require_agreement(self._survey.start, warmed.visited)
+        warmed, chains, audit = prepared.warmed, prepared.chains, prepared.audit
+        frame, edges = chains.frame_on_host(warmed.tuning), audit.weighty(warmed.edges)
+        audit.require_agreement(self._survey.start, warmed.visited, edges)
+        found = audit.shortage(frame, warmed.visited, edges, chains.engine.sees_density)
+        if not prepared.warnings:
+            prepared.warnings.extend(self._call.warnings_of(found))
+
+    def _start(self, plan: Plan) -> np.ndarray:
+        """The start. A search in float32 soon shows if that has too few digits."""
+        call, survey, dense = self._call, self._survey, plan.coordinates == "dense"
+        if not call.may_widen or plan.reason.cause is Cause.EARLIER_RUN:
+            return survey.start
+        try:
+            found = survey.found(dense)
+        except (SamplingError, ValueError) as error:
+            raise FewDigitsError("the search for a start failed in float32") from error
+        dtype = self._model.start.dtype
+        call.warnings_of(rounding.in_position(found.frame, found.starts, dtype))
+        if not (plan.subsamples or call.request.needs_thinning):
+            call.warnings_of(rounding.in_potential(survey.noise(dense)))
+        return survey.start
 
     def may_leave(self, plan: Plan) -> bool:
         """Whether the user's arguments allow a plan other than this one of thinning."""
@@ -155,7 +179,9 @@ class Attempts:
             frame = prepared.chains.frame_on_host(prepared.warmed.tuning)
             self._require_steering(frame, prepared.warmed.visited)
         if (noise := self._survey.noise(dense)) > TOLERABLE_NOISE:
-            prepared.warnings.append(reporting.few_digits(noise))
+            prepared.warnings.append(
+                reporting.few_digits(rounding.in_potential(noise).words)
+            )
         return prepared
 
     @cached_property
@@ -201,8 +227,8 @@ class Attempts:
         if needs_proof and (unproven := chains.traits.unproven):
             raise UnfitError(Cause.FAILED, unproven.why)
         compiling = in_background(chains.compile)
-        self._guard(not engine.sees_density)  # It compiles meanwhile.
-        found, starts = survey.found(dense)
+        self._audit(not engine.sees_density)  # It compiles meanwhile.
+        found, starts = survey.found(dense)[:2]
         compiling.result()
         frame = first_preconditioner(plan, model, found, has_field)
         return chains, engine.initial_tuning(frame), starts
@@ -225,8 +251,20 @@ class Attempts:
         refit = chains.engine.sampler.allows_refit and plan.coordinates is not None
         fitter = Fitter(chains.engine, checker, plan.awaits_hubs) if refit else None
         options = fitter, effort, self._report, plan.reason.cause is Cause.EARLIER_RUN
-        warmed = warm_up(chains, checker, tuning, starts, self._entropy, *options)
-        return Prepared(plan, chains, checker, warmed, [])
+        sees_density = chains.engine.sees_density
+
+        def require_digits(frame: Preconditioner, points: np.ndarray) -> None:
+            """Chains that lack digits can be slow, so float64 should not wait."""
+            found = self._audit(False).shortage(frame, points, points[:0], True)
+            self._call.warnings_of(found)
+
+        inspect = require_digits if self._call.may_widen and sees_density else None
+        warmed = warm_up(
+            chains, checker, tuning, starts, self._entropy, *options, inspect
+        )
+        # The adjusted engine's law rests on values alone. A wrong gradient stalls it.
+        audit = self._audit(not (sees_density and warmed.settled))
+        return Prepared(plan, chains, checker, warmed, [], audit)
 
     def _is_too_loose(
         self, plan: Plan, chains: Chains, tuning: Tuning, starts: np.ndarray

@@ -1,20 +1,24 @@
 """What the user asked `sample` to run."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 
 from pdmpjax.arguments import as_count
 from pdmpjax.bounds import Automatic, Certified
+from pdmpjax.diagnostics import reporting
+from pdmpjax.diagnostics.rounding import HARMLESS_NOISE, TOLERABLE_NOISE, Shortage
 from pdmpjax.driver.placement import Placement
 from pdmpjax.driver.stopping import Stop
 from pdmpjax.engines.base import Engine
 from pdmpjax.engines.plan import Plan
 from pdmpjax.engines.request import Request, as_request
 from pdmpjax.engines.runs import PATIENCE
+from pdmpjax.errors import FewDigitsError
 from pdmpjax.observers.group import Observers
 from pdmpjax.observers.serial import BatchMeans
+from pdmpjax.planning.precision import Precision
 from pdmpjax.planning.warm_start import WarmStart
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets import Model
@@ -67,6 +71,7 @@ class Call:
     subsample: bool | str = "auto"
     expected_draws: float = 0
     warm_start: WarmStart | None = None
+    precision: Precision = field(default_factory=Precision)
 
     @staticmethod
     def of(
@@ -102,7 +107,19 @@ class Call:
             "epochs_per_iteration": engine.sampler.epochs_per_iteration(model),
             "inclusion": model.target.has_atoms,
             "watches_ess": goal.watches_ess,
-        }
+        } | ({"why_float64": self.precision.why} if self.precision.why else {})
+
+    @property
+    def may_widen(self) -> bool:
+        """Whether it runs in float32, and may begin again in float64."""
+        return self.precision.may_widen and self.model.in_float64 is not None
+
+    def warnings_of(self, shortage: Shortage) -> list[str]:
+        """Those for a shortage of digits, unless float64 can make up for it."""
+        if shortage.size > HARMLESS_NOISE and self.may_widen:
+            raise FewDigitsError(shortage.words)
+        is_grave = shortage.size > TOLERABLE_NOISE
+        return [reporting.few_digits(shortage.words)] if is_grave else []
 
     def __post_init__(self) -> None:
         if self.warm_start:

@@ -10,10 +10,10 @@ from pdmpjax.engines.costs import Costs
 from pdmpjax.engines.plan import Cause, Plan, Reason, UnfitError
 from pdmpjax.errors import SamplingError
 from pdmpjax.planning.attempts import Attempts, Prepared
+from pdmpjax.planning.audit import RewriteError
 from pdmpjax.planning.call import Call
 from pdmpjax.planning.candidates import Candidates
 from pdmpjax.planning.choice import ABOUT_AS_FAST
-from pdmpjax.planning.rewrite_guard import RewriteError
 
 
 def prepare(

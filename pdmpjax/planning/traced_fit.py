@@ -13,7 +13,7 @@ from pdmpjax.arrays import cond
 from pdmpjax.diagnostics import reporting, stalls
 from pdmpjax.diagnostics.findings import Findings, Warmth
 from pdmpjax.diagnostics.mixing import mixing_of
-from pdmpjax.diagnostics.rounding import potential_noise
+from pdmpjax.diagnostics.rounding import cancellation, grain, potential_noise
 from pdmpjax.driver.fit import DIGEST_LENGTH, Facts, Fit, typed
 from pdmpjax.driver.reporter import reported_in_trace
 from pdmpjax.driver.traced_chains import Stretch, TracedChains
@@ -198,10 +198,17 @@ class _Fitting:
             is_misread=is_misread(
                 model, self._evaluate, visited[:_VALIDATED], not engine.sees_density
             ),
-            mixing=mixing_of(model.target.comparable(draws, model.layout)),
+            mixing=mixing_of(
+                model.target.comparable(draws, model.layout), model.target.has_atoms
+            ),
         )
-        if engine.sees_density:
-            noise = potential_noise(self._evaluate, frame, self._dtype)
+        if self._dtype != np.float64:
+            noise = grain(frame, now.x, self._dtype)
+            if engine.sees_density:
+                noise = jnp.fmax(
+                    noise, potential_noise(self._evaluate, frame, self._dtype)
+                )
+                noise = jnp.fmax(noise, cancellation(model, now.x))
             findings = findings._replace(noise=noise)
         ok = ~(findings.raise_doubt | stalls.has_trouble(stretch.counts))
         status = status_after_search_for_jumps(engine, now.status, visited)

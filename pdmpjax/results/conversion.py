@@ -21,7 +21,8 @@ def problems_of(record: Record) -> list[str]:
     """Those that were noted. A checkpoint or an older file has only warm-up's."""
     if "problems" in record.traits:
         return list(record.traits["problems"])
-    mixing = mixing_of(record.collection.draws).warnings(record.layout)
+    has_atoms = record.traits["inclusion"]
+    mixing = mixing_of(record.collection.draws, has_atoms).warnings(record.layout)
     return [*record.traits["doubts"], *warnings_of_counts(record), *mixing]
 
 

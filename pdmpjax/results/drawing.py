@@ -28,7 +28,7 @@ def judged(runner: Runner, record: Record) -> Record:
     found = warnings_of_counts(record)
     if record.finished:
         draws = target.comparable(run.draws, record.layout)
-        found += mixing_of(draws).warnings(record.layout)
+        found += mixing_of(draws, target.has_atoms).warnings(record.layout)
     for warning in found:
         reporting.warn(warning)
     unproven = runner.chains.traits.unproven

@@ -28,6 +28,7 @@ from pdmpjax.results.drawing import judged, require_draws_fit, with_problems
 from pdmpjax.results.pickling import Reopen, sealed
 from pdmpjax.results.summary import Summary
 from pdmpjax.results.tuning import ExplainedTuning, explanation
+from pdmpjax.settings import computing_in
 
 
 @jax.tree_util.register_pytree_node_class
@@ -208,7 +209,7 @@ class Result:
             raise ValueError(f"A chain can have at most 2**31 - 1 draws, not {n} more.")
         chains, held, size = run.positions.shape
         require_draws_fit(chains, (held + n) * run.keeps, size, run.positions.dtype)
-        with reporting.collected():
+        with reporting.collected(), computing_in(run.positions.dtype):
             longer = drawn(runner, runner.extended(self._record, n))
             return Result(judged(runner, longer), runner, self._reopen)
 
@@ -252,9 +253,10 @@ class Result:
             runner = None
             warnings.warn(f"Only the posterior is exported. {error}", stacklevel=2)
         model = None if runner is None else runner.chains.engine.model
-        return arviz_export.export(
-            posterior, model, self._record, log_likelihood, coords, dims
-        )
+        with computing_in(self._record.start.dtype):
+            return arviz_export.export(
+                posterior, model, self._record, log_likelihood, coords, dims
+            )
 
     def save(self, path: str | os.PathLike) -> None:
         """Write one file that `pdmp.load` opens, at exactly this path."""

@@ -42,7 +42,13 @@ def explanation(record: Record) -> str:
         f"Settings: {', '.join(numbers) or 'none were left open'}.",
         f"Spacing: {float(spacing):.3g} units of process time between draws.",
     )
-    return "\n".join(lines + (_STEERING,) * traits.get("steers_in_float32", False))
+    return "\n".join([*lines, *_precision(traits)])
+
+
+def _precision(traits: dict[str, Any]) -> list[str]:
+    why = traits.get("why_float64")
+    found = [f"Precision: float64, because {why}."] if why else []
+    return found + [_STEERING] * traits.get("steers_in_float32", False)
 
 
 def _rows(traits: dict[str, Any]) -> list[str]:

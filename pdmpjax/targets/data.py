@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from pdmpjax.arguments import Layout, as_rows
+from pdmpjax.arguments import Layout, as_exact_rows, on_device
 from pdmpjax.program.rewrites.rows.row_split import Rows
 from pdmpjax.targets.target import BaseTarget, as_scalar
 
@@ -33,7 +33,7 @@ class DataTarget(BaseTarget):
                 "loglikelihood(position, row), and then the data."
             )
         self._logprior, self._loglikelihood = logprior, loglikelihood
-        self.data, self.num_rows = as_rows(data, "data")
+        self.data, self.num_rows = as_exact_rows(data, "data")
 
     def prior_potential(self, position: Any) -> Array:
         """Minus the log prior."""
@@ -44,12 +44,13 @@ class DataTarget(BaseTarget):
         return -as_scalar(self._loglikelihood(position, row), "A row's log likelihood")
 
     def potential_at(self, position: Any) -> Array:
-        rows = jax.vmap(lambda row: self.row_potential(position, row))(self.data)
+        data = on_device(self.data, "data")
+        rows = jax.vmap(lambda row: self.row_potential(position, row))(data)
         return self.prior_potential(position) + jnp.sum(rows)
 
     def declared_rows(self, layout: Layout) -> Rows:
         return Rows(
             lambda x: self.prior_potential(layout.unflatten(x)),
             lambda x, row: self.row_potential(layout.unflatten(x), row),
-            self.data,
+            on_device(self.data, "data"),
         )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdmpjax.arguments import as_rows
+from pdmpjax.arguments import as_exact_rows, on_device
 from pdmpjax.process.local.clocks import as_indices, require_in_range
 from pdmpjax.targets.model import trace_density
 from pdmpjax.targets.potential import value_and_gradient
@@ -41,7 +41,7 @@ class Factor:
         if data is not None:
             # So that a factor that is made under `jit` holds no tracer of its own.
             with jax.ensure_compile_time_eval():
-                self.data, rows = as_rows(data, "data")
+                self.data, rows = as_exact_rows(data, "data")
             if rows != len(self.indices):
                 raise ValueError(
                     f"data has {rows} rows and indices has {len(self.indices)}. Give "
@@ -95,7 +95,9 @@ class FactorTarget(BaseTarget):
                 "improper. Give it a factor, or remove it from init."
             )
         terms = (
-            jax.vmap(f._potential)(jnp.asarray(position)[f.indices], f.data)
+            jax.vmap(f._potential)(
+                jnp.asarray(position)[f.indices], on_device(f.data, "data")
+            )
             for f in self.factors
         )
         return sum(map(jnp.sum, terms), jnp.zeros((), position.dtype))

@@ -1,8 +1,9 @@
 """A target, traced for one shape of position."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -86,6 +87,24 @@ class Model:
         return split_by_rows(owned(trace(self.unfolded, self.start, rewrites=REWRITES)))
 
     @cached_property
+    def in_float64(self) -> Program | None:
+        """`recorded` for a model of float32, traced again in JAX's 64-bit mode.
+
+        That brings back the digits of its data, and moves a library's own thresholds.
+        It is None if the function does not run there, or would be another one.
+        """
+        has_noise = any("random" in name for name in self.recorded.graph.operations)
+        if self.start.dtype == np.float64 or has_noise:
+            return None
+        function = partial(_flat_potential, self.target, self.layout)
+        try:
+            with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
+                return Traced(function, np.zeros(self.layout.size)).verbatim()
+        except Exception:  # noqa: BLE001
+            # A loop's carry may be declared as float32, say.
+            return None
+
+    @cached_property
     def cost(self) -> int:
         """About how many numbers one evaluation computes."""
         return self.potential.size
@@ -100,7 +119,9 @@ def as_target(target: Any) -> BaseTarget:
     return target if isinstance(target, BaseTarget) else Target(target)
 
 
-def as_model(target: Any, init: Any, is_position: bool = False) -> Model:
+def as_model(
+    target: Any, init: Any, is_position: bool = False, dtype: Any = None
+) -> Model:
     """Trace a target at `init`, refusing what cannot be sampled."""
     target = as_target(target)
     if init is not None and not is_position:
@@ -110,7 +131,7 @@ def as_model(target: Any, init: Any, is_position: bool = False) -> Model:
             "This target needs `init`: one position, such as jnp.zeros(3) or "
             "{'mu': 0.0}."
         )
-    start, layout = as_position(init)
+    start, layout = as_position(init, dtype=dtype)
     traced = _traced(lambda x: _flat_potential(target, layout, x), start)
     # Data are copied first, so that no later step sees the user's own arrays.
     written = owned(traced.program(keep_custom_derivatives=True))

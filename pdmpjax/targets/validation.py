@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +16,7 @@ from pdmpjax.program.compiling.keyed import keyed
 from pdmpjax.program.graphs.program import traced_with_gradient
 from pdmpjax.program.graphs.rounding import with_random_rounding
 from pdmpjax.program.graphs.structure import structure_of
+from pdmpjax.settings import computing_in
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.targets.model import Model
 
@@ -33,13 +35,14 @@ _ROUGHLY = 0.02
 class Validator:
     """Compares a model's program with the user's own function under plain `jax.jit`.
 
-    The function is compiled once, by `compile` or on first use. Only if the two differ
-    by more than rounding the position explains is a second program compiled, which
-    measures how far rounding moves the user's own results.
+    The function is compiled once, by `compile` or on first use, and in float64 if it
+    can be. Only if the two differ are further programs compiled, which measure how far
+    rounding moves the user's own results.
 
     Attributes:
         is_needed: False if the model is sampled as written, and not split into rows.
-            Then nothing is compiled or compared.
+            Then nothing is compared.
+        in_float64: for a model of float32, the user's function with all its digits.
     """
 
     def __init__(
@@ -47,12 +50,25 @@ class Validator:
     ) -> None:
         self._model, self._dtype = model, np.dtype(model.start.dtype)
         self.is_needed = is_split or model.rewrites is not None
-        self._reference = _reference(model, with_gradient) if self.is_needed else None
+        self._with_gradient, self.in_float64 = with_gradient, None
+        if (wide := model.in_float64) is not None:
+            self.in_float64 = reference(wide, model.layout.size, float, with_gradient)
+        self._first = self.in_float64 or (self._reference if self.is_needed else None)
+
+    @cached_property
+    def _reference(self) -> "Reference":
+        model = self._model
+        shape = model.layout.size, self._dtype
+        return reference(model.recorded, *shape, self._with_gradient)
 
     def compile(self) -> None:
         """Compile now. This may run on another thread."""
-        if self._reference is not None:
-            self._reference.compile()
+        if self._first is not None:
+            self._first.compile()
+
+    def potentials(self, points: np.ndarray) -> np.ndarray:
+        """The user's own, in the best precision that there is."""
+        return (self._first or self._reference).at(points)[:, 0]
 
     def disagreement(
         self, points: np.ndarray, values: np.ndarray, gradients: np.ndarray
@@ -63,13 +79,15 @@ class Validator:
             points: flat positions, on the rows of an array. A few dozen are enough.
             values, gradients: the potential and its gradient at each, by our program.
         """
-        if self._reference is None or not len(points):
+        if not self.is_needed or not len(points):
             return None
         with np.errstate(all="ignore"):
             points = np.asarray(points).astype(self._dtype)
             # In each row the value comes first, and then the gradient.
             ours = np.column_stack([values, gradients]).astype(float)
-            theirs = np.array([self._reference(x) for x in points])
+            if self.in_float64 and self._is_close(ours, self.in_float64.at(points)):
+                return None
+            theirs = self._reference.at(points)
             allowed = self._negligible(theirs)
             reach = _typical_sizes(points)
             for x, got, right, slack in zip(points, ours, theirs, allowed, strict=True):
@@ -77,6 +95,12 @@ class Validator:
                 if wrong.any():
                     return self._sentence(int(wrong.argmax()), got, right)
         return None
+
+    def _is_close(self, ours: np.ndarray, theirs: np.ndarray) -> bool:
+        close = np.abs(ours - theirs) <= self._negligible(theirs)
+        inside = np.isfinite(theirs[:, 0])
+        agree = (close | ~np.isfinite(theirs)).all(axis=1)
+        return bool(np.where(inside, agree, ~np.isfinite(ours[:, 0])).all())
 
     def _negligible(self, results: np.ndarray) -> np.ndarray:
         sizes = np.abs(results) + _typical_sizes(results)
@@ -109,12 +133,11 @@ class Validator:
 
     def _nudged(self, x: np.ndarray, reach: np.ndarray) -> np.ndarray:
         """The user's results a few floats away, which is on both sides of any kink."""
-        assert self._reference is not None
         sizes = np.maximum(np.abs(x), reach)
         units = 4 * np.finfo(self._dtype).eps * np.where(sizes > 0, sizes, 1)
         steps = np.random.default_rng(0).uniform(-1, 1, (_NUDGES // 2, len(x))) * units
         nearby = (x + np.concatenate([steps, -steps])).astype(self._dtype)
-        return np.array([self._reference(y) for y in nearby])
+        return self._reference.at(nearby)
 
     def _rounded(self, x: np.ndarray, tamed: bool) -> np.ndarray:
         seeds = np.arange(1, _ROUNDINGS + 1, dtype=np.float32)
@@ -126,11 +149,12 @@ class Validator:
         return any(np.isfinite(values).any() for values in trials)
 
     @cached_property
-    def _noisy(self) -> "_Jitted":
+    def _noisy(self) -> "Reference":
         start = self._model.start
         both = traced_with_gradient(self._model.written, start).program()
         arguments = start, np.float32(0), np.bool_(False)
-        return _Jitted(Compiled(with_random_rounding(both), *arguments, quick=True))
+        compiled = Compiled(with_random_rounding(both), *arguments, quick=True)
+        return Reference(compiled, self._dtype)
 
     def _sentence(self, index: int, ours: np.ndarray, theirs: np.ndarray) -> str:
         what = "log density"
@@ -144,15 +168,24 @@ class Validator:
         )
 
 
-class _Jitted:
+class Reference:
     """A compiled function whose value and gradient come as one row."""
 
-    def __init__(self, compiled: Any) -> None:
-        self._compiled, self.compile = compiled, compiled.compile
+    def __init__(self, compiled: Any, dtype: Any) -> None:
+        self._compiled, self._dtype = compiled, dtype
+
+    def compile(self) -> None:
+        with computing_in(self._dtype):
+            self._compiled.compile()
 
     def __call__(self, *args: Any) -> np.ndarray:
-        value, gradient = self._compiled(*args)
+        with computing_in(self._dtype):
+            value, gradient = self._compiled(*args)
         return np.append(np.asarray(value, float), np.asarray(gradient, float))
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """A row for each of these."""
+        return np.array([self(x) for x in points.astype(self._dtype)])
 
 
 def is_misread(
@@ -174,16 +207,21 @@ def is_misread(
     return differs.any() | ~jnp.isfinite(theirs[:, 0]).all()
 
 
-def _reference(model: Model, with_gradient: bool) -> _Jitted:
-    recorded = model.recorded
+def reference(
+    recorded: Program, size: int, dtype: Any, with_gradient: bool
+) -> Reference:
+    """The user's function as JAX traced it, for positions of this size and type."""
 
     def function(consts: Any, x: Array) -> tuple[Array, Array]:
         return _value_and_any_gradient(
             replace(recorded, consts=consts), x, with_gradient
         )
 
-    key = structure_of("validate", recorded.graph, with_gradient)
-    return _Jitted(keyed(key, function, recorded.consts, model.start, quick=True))
+    x = np.zeros(size, dtype)
+    with computing_in(x.dtype):
+        key = structure_of("validate", recorded.graph, with_gradient)
+        compiled = keyed(key, function, jax.device_put(recorded.consts), x, quick=True)
+    return Reference(compiled, x.dtype)
 
 
 def _value_and_any_gradient(function: Program, x: Array, wanted: bool) -> Any:

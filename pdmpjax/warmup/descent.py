@@ -20,9 +20,10 @@ from pdmpjax.arrays import (
 from pdmpjax.preconditioners import Frame
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.warmup.barriers import is_barred
-from pdmpjax.warmup.gaussian_fit import WIDEST
 
 _MEMORY, _MOST_TRIES = 10, 30
+# A way down that is this many times as long as any length at its start has no end.
+ENDLESS_WAY = 1e15
 
 
 class _Point(NamedTuple):
@@ -50,6 +51,7 @@ def descend(
     region of zero density.
     """
     xp, size = namespace_of(frame), len(frame.centre)
+    furthest = 10 * ENDLESS_WAY * reach(frame)
     least_gain = 1e-6 * max(1.0, size / 200) ** 1.5
 
     def at(y: Any, last: _Point | None = None) -> _Point:
@@ -75,7 +77,7 @@ def descend(
         )
         pairs = with_entries(xp, secants.pairs, place, pair)
         secants = _Secants(secants.number + bends, pairs)
-        escapes = xp.abs(frame.stretch(new.y)).max() > 100 * WIDEST
+        escapes = xp.abs(frame.stretch(new.y)).max() > furthest
         goes_on = gains & (new.value > -np.inf) & ~escapes
         return count + 1, choose(xp, gains, new, old), secants, goes_on
 
@@ -83,6 +85,14 @@ def descend(
     carry = 0, first, empty, True
     end = while_loop(xp, lambda c: (c[0] < steps) & c[3], iterate, carry)[1]
     return frame.forward(end.y), first.value - end.value
+
+
+def reach(frame: Frame) -> Any:
+    """The largest length that a frame speaks of. A stiff start says nothing of it."""
+    xp = namespace_of(frame)
+    return xp.maximum(
+        xp.maximum(xp.abs(frame.centre), 1), frame.marginal_scales()
+    ).max()
 
 
 def _newton_step(xp: Any, gradient: Any, secants: _Secants) -> Any:

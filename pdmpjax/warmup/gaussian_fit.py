@@ -9,11 +9,18 @@ from pdmpjax.preconditioners import Frame
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.warmup.randomness import Generator, in_pass
 
-# A direction that is still flat at this distance has no scale.
-WIDEST = 1e14
+# After so many sweeps the scales are far off, and the further ones take longer strides.
+_SHORT_STRIDES, _MOST_SWEEPS = 8, 26
 
 
-def equilibrated(evaluate: Evaluate, x: Any, scales: Any, rng: Generator) -> Any:
+def widest_scale(dtype: Any) -> float:
+    """A direction that is flat this far has no scale that the type could work with."""
+    return 1e60 if dtype == np.float64 else 1e14
+
+
+def equilibrated(
+    evaluate: Evaluate, x: Any, scales: Any, rng: Generator, widest: float
+) -> Any:
     """Scales at which each coordinate's gradient changes by about one, near `x`."""
     xp = namespace_of(x)
     # Among very many coordinates, the random probes always leave some a little off.
@@ -30,13 +37,16 @@ def equilibrated(evaluate: Evaluate, x: Any, scales: Any, rng: Generator) -> Any
         # A slope alone also sets a scale, as in an exponential density.
         slopes = xp.where(xp.concatenate([rows, rows]), xp.abs(gradients), 0)
         slope = slopes.sum(axis=0) / (2 * used) * scales
-        factor = xp.clip(xp.maximum(curvature, slope * 1e-3), 1e-2, 1e4) ** -0.5
-        new = xp.minimum(scales * factor, WIDEST)
-        off = xp.where(new == WIDEST, 0, xp.abs(xp.log(factor)))
+        stride = xp.where(count < _SHORT_STRIDES, 1.0, 100.0)
+        bend = xp.maximum(curvature, slope * 1e-3)
+        factor = xp.clip(bend, 1e-2 / stride**3, 1e4 * stride) ** -0.5
+        new = xp.minimum(scales * factor, widest)
+        off = xp.where(new == widest, 0, xp.abs(xp.log(factor)))
         done = usable.any() & (xp.sum(~(off < 0.5)) <= strays) & xp.all(off < 2)
-        return count + 1, choose(xp, usable.any(), new, scales / 4), ~done
+        return count + 1, choose(xp, usable.any(), new, scales / 4 / stride), ~done
 
-    return while_loop(xp, lambda c: (c[0] < 24) & c[2], sweep, (0, scales, True))[1]
+    goes_on = lambda carry: (carry[0] < _MOST_SWEEPS) & carry[2]  # noqa: E731
+    return while_loop(xp, goes_on, sweep, (0, scales, True))[1]
 
 
 def laplace(evaluate: Evaluate, x: Any, scales: Any) -> Any:

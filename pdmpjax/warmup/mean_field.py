@@ -20,7 +20,9 @@ _ROUNDS, _STEPS_PER_ROUND, _PAIRS = 12, 25, 2
 _CONVERGED = 0.5
 
 
-def mean_field(evaluate: Evaluate, start: Any, rng: Generator) -> tuple[Frame, Any]:
+def mean_field(
+    evaluate: Evaluate, start: Any, rng: Generator, widest: float
+) -> tuple[Frame, Any]:
     """A diagonal Gaussian, and whether the potential was finite all around it."""
     xp = namespace_of(start)
     signs = rng.choice([-1.0, 1.0], (_PAIRS, len(start)))
@@ -33,7 +35,7 @@ def mean_field(evaluate: Evaluate, start: Any, rng: Generator) -> tuple[Frame, A
         scales = cond(
             xp,
             xp.isfinite(gain),
-            lambda: equilibrated(evaluate, x, old.scale, in_pass(rng, count)),
+            lambda: equilibrated(evaluate, x, old.scale, in_pass(rng, count), widest),
             old.scale,
         )
         return count + 1, Frame(x, scales), gain
@@ -41,7 +43,9 @@ def mean_field(evaluate: Evaluate, start: Any, rng: Generator) -> tuple[Frame, A
     def goes_on(carry: tuple) -> Any:
         return (carry[0] < _ROUNDS) & (carry[2] >= _CONVERGED) & (carry[2] < np.inf)
 
-    first = Frame(start, equilibrated(evaluate, start, xp.ones_like(start), rng))
+    first = Frame(
+        start, equilibrated(evaluate, start, xp.ones_like(start), rng, widest)
+    )
     _, frame, gain = while_loop(xp, goes_on, one_round, (0, first, _CONVERGED))
     return frame, xp.isfinite(gain)
 

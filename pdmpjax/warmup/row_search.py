@@ -69,7 +69,7 @@ def _newton(
             step = step / 2
         if not np.sum((gradient @ scale) ** 2) < max(_SLOW * before, near):
             scales = Frame(x, scale).marginal_scales()
-            scales = gaussian_fit.equilibrated(evaluate, x, scales, rng)
+            scales = gaussian_fit.equilibrated(evaluate, x, scales, rng, np.inf)
             scale = gaussian_fit.laplace(evaluate, x, scales)
     return None
 

@@ -28,11 +28,12 @@ from pdmpjax.targets import Model
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.warmup import gaussian_fit
-from pdmpjax.warmup.barriers import is_barred
-from pdmpjax.warmup.descent import descend
-from pdmpjax.warmup.gaussian_fit import WIDEST
+from pdmpjax.warmup.barriers import has_ridge, is_barred
+from pdmpjax.warmup.descent import ENDLESS_WAY, descend, reach
+from pdmpjax.warmup.gaussian_fit import widest_scale
 from pdmpjax.warmup.mean_field import mean_field
 from pdmpjax.warmup.randomness import Generator, in_pass
+from pdmpjax.warmup.tails import level_coordinate
 
 _STAGES = np.array([6, 12, 25, 50, 100, 100, 200, 200, 400, 400, 0])
 # A model that computes more numbers than this gets a single search.
@@ -81,8 +82,11 @@ def search(
     modes = find_modes(model, barred, start, dense, rng, error)
     if not modes.number:
         raise reporting.failure(Status.DIVERGED, "The search for a start")
-    if (flat := flat_coordinate(modes.frame(0))) >= 0:
+    best = modes.frame(0)
+    if (flat := flat_coordinate(best, widest_scale(model.start.dtype))) >= 0:
         raise SamplingError(reporting.flat_in(model.layout.labels()[flat]))
+    if (level := level_coordinate(model, evaluate, best)) >= 0:
+        raise SamplingError(reporting.no_tail_in(model.layout.labels()[level]))
     return [modes.frame(i) for i in range(modes.number)]
 
 
@@ -106,7 +110,12 @@ def find_modes(
     def attempt(carry: tuple) -> tuple:
         """The first two go from `start`, the second with every step checked."""
         i, modes, steps = carry
-        drawn = lambda: redirected(_restart_steps(rng, len(start)))  # noqa: E731
+
+        def drawn() -> Any:
+            # In units larger than one, a step of two would not leave the mode.
+            units = xp.maximum(2 * modes.frame(0).marginal_scales(), 1)
+            return redirected(units * _restart_steps(rng, len(start)))
+
         steps = cond(xp, i == 2, drawn, steps)
         x = cond(xp, i >= 2, lambda: usable(evaluate, start, steps[i - 2]), start)
         basin = climber.basin(x, modes, i == 1, in_pass(rng, i))
@@ -147,9 +156,9 @@ def _restart_steps(rng: Generator, size: int) -> Any:
     return namespace_of(steps).stack([steps, -steps], axis=1).reshape(-1, size)
 
 
-def flat_coordinate(frame: Frame) -> Any:
+def flat_coordinate(frame: Frame, widest: float) -> Any:
     """The first coordinate in which the density has no scale, or -1."""
-    flat = frame.marginal_scales() >= WIDEST
+    flat = frame.marginal_scales() >= widest
     return namespace_of(flat).where(flat.any(), flat.argmax(), -1)
 
 
@@ -169,6 +178,7 @@ class _Climber:
         self, model: Model, evaluate: Evaluate, dense: bool, rng: Generator
     ) -> None:
         self._evaluate, self._dense, self._rng = evaluate, dense, rng
+        self._widest = widest_scale(model.start.dtype)
         self._resolution = 16 * float(np.finfo(model.start.dtype).eps)
         probes = rng.normal(size=(8 if model.cost < DEAR else 3, model.layout.size))
         self._xp = namespace_of(probes)
@@ -177,7 +187,7 @@ class _Climber:
     def bulk(self, start: Any, basin: _Basin) -> _Basin:
         """The basin, or the mean-field Gaussian if that fits better."""
         xp, evaluate = self._xp, self._evaluate
-        diagonal, is_finite = mean_field(evaluate, start, self._rng)
+        diagonal, is_finite = mean_field(evaluate, start, self._rng, self._widest)
 
         def better() -> _Basin:
             frame = self._gaussian(*diagonal)
@@ -200,9 +210,11 @@ class _Climber:
             return choose(xp, leaps, x, moved)
 
         def stage(carry: tuple) -> tuple:
-            i, x, scales, gain, best, _ = carry
-            scales = gaussian_fit.equilibrated(evaluate, x, scales, in_pass(rng, i))
+            i, x, scales, gain, best, _, unit = carry
+            limits = in_pass(rng, i), self._widest
+            scales = gaussian_fit.equilibrated(evaluate, x, scales, *limits)
             frame = self._gaussian(x, scales)
+            unit = choose(xp, i == 0, reach(frame), unit)
             # Deep in a funnel the probes round to one point, and flatter the fit.
             fit = self._fit(frame)
             fit -= _LOG_RANGE * xp.sum(scales < self._resolution * xp.abs(x))
@@ -218,23 +230,21 @@ class _Climber:
                 end, drop = descend(
                     evaluate, Frame(centre, frame.scale), steps, careful
                 )
-                escapes = ~(xp.max(xp.abs(end - start)) < 10 * WIDEST) | (
-                    drop == np.inf
-                )
-                return end, drop, escapes
+                is_near = xp.max(xp.abs(end - start)) / unit < ENDLESS_WAY
+                return end, drop, ~is_near | (drop == np.inf)
 
             x, gain, escapes = cond(xp, goes_on, downhill, (x, gain, goes_on))
             goes_on &= i + 1 < len(_STAGES)
             # The way may end in a known mode, and so may the best point on it.
             latest = choose(xp, goes_on, x, best.frame.centre)
-            is_void = escapes | _holds(xp, known, latest)
+            is_void = escapes | _holds(evaluate, known, latest)
             best = best._replace(is_void=is_void)
-            return i + 1, x, scales, gain, best, goes_on & ~is_void
+            return i + 1, x, scales, gain, best, goes_on & ~is_void, unit
 
-        is_known = _holds(xp, known, start)
+        is_known = _holds(evaluate, known, start)
         blank = _Basin(known.frame(0), xp.asarray(-np.inf), is_known)
         scales = 1e-2 * xp.maximum(xp.abs(start), 1e-2)
-        first = 0, start, scales, xp.asarray(np.inf), blank, ~is_known
+        first = 0, start, scales, xp.asarray(np.inf), blank, ~is_known, xp.ones(())
         return while_loop(xp, lambda carry: carry[5], stage, first)[4]
 
     def _gaussian(self, x: Any, scales: Any) -> Frame:
@@ -250,11 +260,15 @@ class _Climber:
         return frame.log_det(probes) - xp.median(pairs)
 
 
-def _holds(xp: Any, modes: Modes, x: Any) -> Any:
-    """Whether x lies in the bulk of one of the Gaussians."""
+def _holds(evaluate: Evaluate, modes: Modes, x: Any) -> Any:
+    """Whether x lies in the bulk of one of the Gaussians, with no ridge between."""
+    xp = namespace_of(x)
 
     def or_in(i: Any, found: Any) -> Any:
-        return found | (xp.linalg.norm(modes.frame(i).inverse(x)) < len(x) ** 0.5 + 3)
+        frame = modes.frame(i)
+        is_near = ~found & (xp.linalg.norm(frame.inverse(x)) < len(x) ** 0.5 + 3)
+        is_open = lambda: ~has_ridge(evaluate, frame.centre, x)  # noqa: E731
+        return cond(xp, is_near, is_open, found)
 
     return fori_loop(xp, modes.number, or_in, np.False_)
 

@@ -111,6 +111,6 @@ def _off_the_walls(domain: Domain | None, x: Any) -> Any:
         return x
     xp = namespace_of(x)
     direction = domain.inward((domain.gaps(x) <= 0).astype(float))
-    lengths = np.append(0, 0.1 ** np.arange(1, 14))[:, None]
+    lengths = np.append(0, 0.1 ** np.arange(1, 38))[:, None]
     moved = x + lengths * (1 + xp.abs(x).max()) * direction
     return moved[xp.argmax(xp.all(domain.gaps(moved) > 0, axis=1))]

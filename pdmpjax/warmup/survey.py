@@ -56,9 +56,9 @@ class Survey:
         return start
 
     @property
-    def chain_starts(self) -> list[np.ndarray]:
-        """Those that the searches so far have given."""
-        return [found.starts for found in self._searches.values()]
+    def searches(self) -> list[Found]:
+        """Those that have been made so far."""
+        return list(self._searches.values())
 
     def found(self, dense: bool) -> Found:
         if dense not in self._searches:

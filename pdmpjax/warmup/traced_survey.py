@@ -12,7 +12,7 @@ from pdmpjax.preconditioners import Frame, Preconditioner
 from pdmpjax.process import Status
 from pdmpjax.targets import Model
 from pdmpjax.targets.evaluator import Evaluate, traced_evaluator
-from pdmpjax.warmup.gaussian_fit import equilibrated
+from pdmpjax.warmup.gaussian_fit import equilibrated, widest_scale
 from pdmpjax.warmup.randomness import TracedGenerator
 from pdmpjax.warmup.relocation import relocated
 from pdmpjax.warmup.search import find_modes, flat_coordinate, with_barrier
@@ -47,6 +47,7 @@ class TracedSurvey:
     ) -> None:
         self._model, self._evaluate = model, evaluate
         self._chains, self._rng = chains, rng
+        self._widest = widest_scale(model.start.dtype)
         own, moves = model.start.astype(float), rng if may_move_start else None
         self._start, value, gradient = finite_start(model, evaluate, own, moves)
         self._is_usable = jnp.isfinite(value + gradient.sum())
@@ -66,7 +67,7 @@ class TracedSurvey:
             modes = find_modes(model, barred, start, dense, rng)
             inside = within(model.domain, evaluate)
             starts = dispersed(model, inside, modes.in_turn, self._chains, rng)
-            return _judged(modes.frame(0), starts, modes.number, modes.frame(0))
+            return self._judged(modes.frame(0), starts, modes.number, modes.frame(0))
 
         scale = jnp.eye(len(start)) if dense else jnp.ones_like(start)
         return cond(jnp, self._is_usable, searched, self._failed(Frame(start, scale)))
@@ -97,10 +98,10 @@ class TracedSurvey:
                 old.forward(new.modes.frame(0).centre),
             )
             barred, widths = with_barrier(evaluate, model.domain), old.marginal_scales()
-            measured = partial(equilibrated, barred, x, widths, rng)
+            measured = partial(equilibrated, barred, x, widths, rng, self._widest)
             scales = cond(jnp, is_stale, measured, widths)
             frame = choose(jnp, is_stale, _reset(old, x, scales), new.frame)
-            found = _judged(frame, new.starts, new.modes.number, Frame(x, scales))
+            found = self._judged(frame, new.starts, new.modes.number, Frame(x, scales))
             return found._replace(is_stale=is_stale)
 
         return cond(jnp, self._is_usable, searched, self._failed(old))
@@ -109,11 +110,12 @@ class TracedSurvey:
         starts = jnp.tile(self._start, (self._chains, 1))
         return Located(frame, starts, jnp.int32(Status.BAD_START), jnp.int32(-1))
 
-
-def _judged(frame: Preconditioner, starts: Array, modes: Array, best: Frame) -> Located:
-    flat = jnp.where(modes > 0, flat_coordinate(best), -1).astype(jnp.int32)
-    status = jnp.where((modes == 0) | (flat >= 0), jnp.int32(Status.DIVERGED), 0)
-    return Located(frame, starts, status, flat)
+    def _judged(
+        self, frame: Preconditioner, starts: Array, modes: Array, best: Frame
+    ) -> Located:
+        flat = jnp.where(modes > 0, flat_coordinate(best, self._widest), -1)
+        status = jnp.where((modes == 0) | (flat >= 0), jnp.int32(Status.DIVERGED), 0)
+        return Located(frame, starts, status, flat.astype(jnp.int32))
 
 
 def _reset(old: Preconditioner, centre: Array, scales: Array) -> Preconditioner:

@@ -3,12 +3,13 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pdmpjax.diagnostics import reporting
 from pdmpjax.diagnostics.checks import Checker
+from pdmpjax.diagnostics.edges import Edges, edges_of, some_of
 from pdmpjax.driver.chains import Chains
 from pdmpjax.driver.collection import Collection
 from pdmpjax.engines.base import Tuning
@@ -20,8 +21,6 @@ from pdmpjax.warmup.running_moments import RunningMoments
 
 # Above this dimension, a local sampler's windows are summed as they go, and not held.
 _LARGEST_HELD = 500
-# So many draws are kept for checks.
-_VISITED = 16
 
 
 class Warmed(NamedTuple):
@@ -32,6 +31,7 @@ class Warmed(NamedTuple):
         settled: whether the last window left the tuning nearly as it was.
         gradients_per_draw: what a draw will cost, by the last window's counts.
         visited: a few of the last window's draws, from all over it.
+        edges: those of that window's draws.
     """
 
     tuning: Tuning
@@ -39,6 +39,7 @@ class Warmed(NamedTuple):
     settled: bool
     gradients_per_draw: float
     visited: np.ndarray
+    edges: Edges
 
 
 def warm_up(
@@ -51,11 +52,13 @@ def warm_up(
     effort: float,
     report: Callable[[], None],
     only_checks: bool = False,
+    inspect: Callable[[Any, np.ndarray], None] | None = None,
 ) -> Warmed:
     """Tune from these starts. A stage is repeated while the tuning is far off.
 
     With no `fitter` the preconditioner stays as it is.
     If it `only_checks`, the tuning is an earlier run's, and is `settled` if it fits.
+    `inspect` sees each window's preconditioner and a few of its points, and may raise.
     """
     engine, (count, size) = chains.engine, positions.shape
     course, sampler, model = schedule.schedule_for(engine), engine.sampler, engine.model
@@ -85,6 +88,8 @@ def warm_up(
             report()
         positions = frame.forward(window.state.position.astype(float))
         checker.require_no_failure(window.state.status, positions, "in warm-up")
+        if inspect:
+            inspect(frame, np.concatenate([positions[:4], some_of(window.draws)]))
 
         if window.num_draws.min() < length / 4:
             tuning, settled = adaptation.shortened(tuning, window.counts, length), False
@@ -126,11 +131,9 @@ def warm_up(
     if not settled or (repeats == course.most_repeats and engine.sees_density):
         _require_proper(widths, window)
     cost = adaptation.per_unit_time(window.counts, "gradients") * tuning.spacing
-    points = window.draws.reshape(-1, size)
-    visited = np.concatenate(
-        [positions[:1], points[:: -(-len(points) // _VISITED) or 1]]
-    )
-    return Warmed(tuning, positions, bool(settled), float(cost), visited)
+    visited = np.concatenate([positions[:1], some_of(window.draws)])
+    edges = edges_of(window.draws)
+    return Warmed(tuning, positions, bool(settled), float(cost), visited, edges)
 
 
 def _require_proper(widths: list[np.ndarray], window: Collection) -> None:

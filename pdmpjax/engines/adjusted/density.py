@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import chex
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -47,11 +48,15 @@ class Density:
 
         Steps follow a potential that is too high by `step² / 8` times the total
         curvature. As far as that is known, it is made up for here.
+
+        Where the gradient is not finite the density may well be, so that of a standard
+        normal stands in. The Metropolis test makes any gradient exact.
         """
         frame, dtype = self._steering_frame, self._steering_dtype
         x, _, pull_back = frame.linearize(y.astype(dtype))
         offset = (step_size**2 / 8).astype(dtype) * frame.stiffening(x)
-        return pull_back(self._gradient(x) - offset).astype(y.dtype)
+        gradient = pull_back(self._gradient(x) - offset).astype(y.dtype)
+        return jnp.where(jnp.isfinite(gradient), gradient, y)
 
 
 def single_precision_gradient(model: Model, platform: str) -> Callable[[Array], Array]:

@@ -61,7 +61,7 @@ def zig_zag(
         # One step's second half is joined to the next one's first.
         y, v = drift(m.y, m.v, jnp.where(i == 0, step_size / 2, step_size))
         cost = step_size * v * gradient(y)
-        pays = cost <= left  # False for NaN, so such a gradient turns it round.
+        pays = cost <= left
         largest = jnp.maximum(m.largest_cost, jnp.abs(cost))
         trapped = m.trapped & ~(pays | (cost < _UNAFFORDABLE))
         moved = Motion(y, jnp.where(pays, v, -v), m.work, largest, trapped)

@@ -62,12 +62,17 @@ def product(a: Feature | None, b: Feature | None) -> Any:
 
 
 class Expander:
-    """`constant(node)` gives data. A live node of up to `small` entries is whole."""
+    """`constant(node)` gives data. A live node of up to `small` entries is whole.
+
+    Attributes:
+        wholes: those that have become features so far.
+    """
 
     def __init__(
         self, live: set[Node], constant: Callable[[Node], Array], small: int
     ) -> None:
         self._live, self._constant, self._small = live, constant, small
+        self.wholes: list[Node] = []
 
     def terms(
         self, node: Node, weights: Array, factor: Feature | None = None
@@ -106,6 +111,7 @@ class Expander:
             return Linear(jnp.asarray(self._constant(node)), [], [])
         size = math.prod(node.shape)
         if size <= self._small:
+            self.wholes.append(node)
             basis = jnp.eye(size, dtype=node.dtype).reshape(*node.shape, size)
             return Linear(0 * basis[..., 0], [basis], [lambda v: jnp.ravel(v[node])])
         if (scaled := self._scaled(node)) is not None:

@@ -18,7 +18,7 @@ from pdmpjax.arguments import is_traced
 from pdmpjax.program.compiling.cache import remembered
 from pdmpjax.program.compiling.compiled import is_staging
 from pdmpjax.program.compiling.keyed import keyed
-from pdmpjax.program.graphs.graph import Graph, Node, run
+from pdmpjax.program.graphs.graph import Graph, Node, ancestors, run
 from pdmpjax.program.graphs.program import Program, Traced
 from pdmpjax.program.graphs.structure import structure_of
 from pdmpjax.program.rewrites.rows.expansion import (
@@ -32,6 +32,13 @@ from pdmpjax.program.rewrites.rows.expansion import (
 _FEWEST_ROWS = 100
 _LARGEST_MATRIX = 5e7
 _WIDEST_DENSE = 64
+# These have a value for any real operands, but for overflow and single points.
+_TOTAL = frozenset(
+    {"input", "add", "sub", "neg", "mul", "div", "square", "integer_pow", "exp", "tanh"}
+    | {"logistic", "abs", "max", "min", "sin", "cos", "dot_general", "reduce_sum"}
+    | {"cumsum", "slice", "reshape", "squeeze", "broadcast_in_dim", "transpose", "pad"}
+    | {"concatenate", "gather", "dynamic_slice", "convert_element_type", "stack"}
+)
 
 
 def with_sums_folded(program: Program) -> Callable[..., Any] | None:
@@ -82,9 +89,13 @@ def _rows(node: Node) -> int:
     return math.prod(node.inputs[0].shape) if node.dtype.kind == "f" else 0
 
 
-def _expanded(program: Program, live: set[Node], total: Node) -> tuple[list, Any]:
-    """The terms of a sum, and the function from the data to their arrays."""
+def _expanded(program: Program, live: set[Node], total: Node) -> tuple[list, Any, bool]:
+    """The terms of a sum, and the function from the data to their arrays.
+
+    Last comes whether an entry of a feature can be NaN, as a logarithm can.
+    """
     terms: list[Term] = []
+    wholes: list[Node] = []
 
     def arrays(consts: Any) -> list[Any]:
         def constant(node: Node) -> Any:
@@ -92,6 +103,7 @@ def _expanded(program: Program, live: set[Node], total: Node) -> tuple[list, Any
 
         expander = Expander(live, constant, _rows(total) // 3)
         terms[:] = expander.terms(total, jnp.ones((), total.dtype))
+        wholes[:] = [n for n in expander.wholes if math.prod(n.shape) > 1]
         sizes = [sum(m.size for m in term.form.matrices) for term in terms]
         if max(sizes) > _LARGEST_MATRIX or all(term.power == 1 for term in terms):
             raise NotQuadraticError
@@ -104,18 +116,28 @@ def _expanded(program: Program, live: set[Node], total: Node) -> tuple[list, Any
     def of_numbers(numbers: Any, consts: Any) -> Any:
         return replace(found, consts=numbers)(consts)
 
-    return terms, keyed(key, of_numbers, found.consts, program.consts)
+    may_fail = any(n.uses_input and n.op not in _TOTAL for n in ancestors(wholes))
+    return terms, keyed(key, of_numbers, found.consts, program.consts), may_fail
 
 
-def _folded(total: Node, consts: Any, terms: list[Term], arrays: Any) -> Feature | None:
+def _folded(
+    total: Node, consts: Any, terms: list[Term], arrays: Any, may_fail: bool
+) -> Feature | None:
     try:
         found = arrays(consts)
+        # Zero times NaN would raise a wall at an entry that no row reads.
+        if may_fail and any(_has_unread(m) for *_, matrices in found for m in matrices):
+            return None
         parts = [
             _reduced(t, total.dtype, *a) for t, a in zip(terms, found, strict=True)
         ]
     except NotQuadraticError:
         return None
     return lambda values: sum(part(values) for part in parts)
+
+
+def _has_unread(matrix: Any) -> bool:
+    return not np.asarray(matrix).reshape(-1, matrix.shape[-1]).any(axis=0).all()
 
 
 def _reduced(
