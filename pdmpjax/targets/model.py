@@ -14,6 +14,7 @@ from jax import Array
 from pdmpjax.arguments import Layout, as_position, is_traced
 from pdmpjax.program import REWRITES, Program, Rewrites, trace
 from pdmpjax.program.compiling.ownership import owned
+from pdmpjax.program.graphs.conversions import traced_afresh
 from pdmpjax.program.graphs.program import Traced
 from pdmpjax.program.graphs.structure import structure_of
 from pdmpjax.program.rewrites import continuity
@@ -99,7 +100,8 @@ class Model:
         function = partial(_flat_potential, self.target, self.layout)
         try:
             with jax.enable_x64(True), warnings.catch_warnings(action="ignore"):
-                return Traced(function, np.zeros(self.layout.size)).verbatim()
+                traced = traced_afresh(function, np.zeros(self.layout.size))
+                return owned(traced.verbatim())
         except Exception:  # noqa: BLE001
             # A loop's carry may be declared as float32, say.
             return None
@@ -178,15 +180,21 @@ def _improved(
     """The program that `improve` makes of this one, or this one if it makes none."""
     try:
         function = improve(program)
-        return program if function is None else _rewritten(_traced(function, *args))
+        if function is None:
+            return program
+        return _rewritten(Traced(_in_type_of_position(function), *args))
     except Exception:  # noqa: BLE001
         # A primitive may lack `vmap`, say. The program is right as it is.
         return program
 
 
+def _in_type_of_position(function: Callable[..., Array]) -> Callable[..., Array]:
+    return lambda x, *others: function(x, *others).astype(x.dtype)
+
+
 def _traced(function: Callable[..., Array], x: Array, *others: Any) -> Traced:
     try:
-        return Traced(lambda *args: function(*args).astype(x.dtype), x, *others)
+        return traced_afresh(_in_type_of_position(function), x, *others)
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
             "The log density uses a Python `if`, `while`, `and`, `or`, `min` or `max` "

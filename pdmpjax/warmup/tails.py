@@ -9,6 +9,7 @@ import numpy as np
 from pdmpjax.preconditioners import Frame
 from pdmpjax.targets import Model
 from pdmpjax.targets.evaluator import Evaluate
+from pdmpjax.warmup.barriers import is_barred
 
 # In scales. Only a direction that is still level goes on to the next, since a model may
 # be slow or fail far out.
@@ -41,6 +42,9 @@ def level_coordinate(model: Model, evaluate: Evaluate, frame: Frame) -> int:
         if model.domain is not None:
             is_far &= np.all(model.domain.gaps(rows) > 0, axis=1).reshape(is_far.shape)
         is_level = is_far & (rises < min(np.log(distance) + _SLACK, _HIGHEST_RISE))
+        # Beyond a region of zero density a formula may fall again, and means nothing.
+        for i in np.flatnonzero(is_level.any(axis=1)):
+            is_level[i] = not is_barred(evaluate, x, points[i, is_level[i].argmax()])
         axes, steps = (each[is_level.any(axis=1)] for each in (axes, steps))
         if not len(axes):
             return -1

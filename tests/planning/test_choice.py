@@ -124,12 +124,13 @@ def few_digits(x):
 
 def test_too_few_digits_mean_thinning_or_a_warning():
     with jax.enable_x64(False):
-        result = pdmp.sample(few_digits, np.zeros(30), key=0, num_draws=3000)
+        options = {"init": np.zeros(30), "key": 0, "precision": "float32"}
+        result = pdmp.sample(few_digits, num_draws=3000, **options)
         assert "thinning, because rounding" in str(result.tuning)
         assert_mean(np.mean(result.draws**2, axis=-1), 1.0, within=0.04)
         with pytest.warns(pdmp.SamplingWarning) as caught:
-            pdmp.sample(few_digits, np.zeros(30), key=0, engine="adjusted", warmup=0.2)
-    assert any("Rounding leaves an error" in str(w.message) for w in caught)
+            pdmp.sample(few_digits, engine="adjusted", warmup=0.2, **options)
+    assert any("Rounding may have biased" in str(w.message) for w in caught)
 
 
 ADJUSTED = {"engine": "adjusted"}
