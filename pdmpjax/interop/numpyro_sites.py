@@ -1,5 +1,6 @@
 """What one run of a NumPyro model shows of its sites. This module imports NumPyro."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -30,6 +31,7 @@ class Sites(NamedTuple):
         plate_depth: how many batch axes the plates take up.
         outside_plates: the sample sites with a batch axis that is in no plate.
         asks_for_keys: whether the model calls `prng_key`, as a random `param` does.
+        has_long_integers: whether its data hold integers that 32 bits cannot.
     """
 
     continuous: dict[str, tuple[tuple[int, ...], tuple[int, ...]]]
@@ -40,6 +42,7 @@ class Sites(NamedTuple):
     plate_depth: int
     outside_plates: list[str]
     asks_for_keys: bool
+    has_long_integers: bool = False
 
 
 class FixedState(Messenger):
@@ -74,6 +77,12 @@ def is_factor(site: Site) -> bool:
 def _base(fn: Any) -> Any:
     wrappers = dist.ExpandedDistribution | dist.MaskedDistribution | dist.Independent
     return _base(fn.base_dist) if isinstance(fn, wrappers) else fn
+
+
+def _is_masked(fn: Any) -> bool:
+    if isinstance(fn, dist.ExpandedDistribution | dist.Independent):
+        return _is_masked(fn.base_dist)
+    return isinstance(fn, dist.MaskedDistribution)
 
 
 def feasible_trace(model: ModelFunction, args: Any, kwargs: Any) -> dict[str, Site]:
@@ -118,19 +127,38 @@ def _require_samplable(site: Site) -> None:
 
 def survey(model: ModelFunction, args: Any, kwargs: Any) -> Sites:
     """Find the sites without computing anything, and refuse what cannot be sampled."""
-    found = []
-
-    def look() -> None:
-        fixed = FixedState(model)
-        found.append(_sites(feasible_trace(fixed, args, kwargs), fixed.asked_for_key))
-
-    jax.eval_shape(look)
-    if not found[0].continuous:
+    sites = None
+    if not is_traced(args, kwargs):
+        # Only in 64 bits do integers reach a trace whole. Some models need 32.
+        with contextlib.suppress(Exception), jax.enable_x64(True):
+            sites = _surveyed(model, args, kwargs)
+    sites = sites or _surveyed(model, args, kwargs)
+    if not sites.continuous:
         raise ValueError(
             "The model has no latent site that is continuous, so there is nothing to "
             "sample."
         )
-    return found[0]
+    return sites
+
+
+def _surveyed(model: ModelFunction, args: Any, kwargs: Any) -> Sites:
+    found, data = [], []
+
+    def look() -> None:
+        trace = feasible_trace(fixed := FixedState(model), args, kwargs)
+        found.append(_sites(trace, fixed.asked_for_key))
+        samples = (site for site in trace.values() if site["type"] == "sample")
+        data.extend(jax.tree.leaves([(site["value"], site["fn"]) for site in samples]))
+
+    data += jax.make_jaxpr(look)().consts
+    return found[0]._replace(has_long_integers=any(map(_is_long, data)))
+
+
+def _is_long(x: Any) -> bool:
+    if is_traced(x) or str(getattr(x, "dtype", "")) not in ("int64", "uint64"):
+        return False
+    x = np.asarray(x)
+    return bool(np.any(x.astype(x.dtype.kind + "4") != x))
 
 
 def _sites(trace: dict[str, Site], asks_for_keys: bool) -> Sites:
@@ -145,12 +173,18 @@ def _sites(trace: dict[str, Site], asks_for_keys: bool) -> Sites:
             depth = max([depth, *(-(p.dim or 0) for p in site["cond_indep_stack"])])
         if site["type"] in ("sample", "deterministic"):
             dims[name] = _plate_names(site)
+        if is_observed(site) and np.ma.isMaskedArray(site["value"]):
+            raise ValueError(
+                f"The data of {name!r} are a masked array, whose mask JAX cannot keep. "
+                "Pass obs=y.filled(0) and obs_mask=~np.ma.getmaskarray(y), or drop the "
+                "masked entries."
+            )
         if not is_latent(site):
             continue
         _require_samplable(site)
         shape, support = jnp.shape(site["value"]), site["fn"].support
         if support.is_discrete:
-            discrete[name] = jax.ShapeDtypeStruct(shape, jnp.result_type(site["value"]))
+            discrete[name] = jax.ShapeDtypeStruct(shape, np.int32)
         else:
             with helpful_support_errors(site, raise_warnings=True):
                 continuous[name] = dist.biject_to(support).inverse_shape(shape), shape
@@ -164,8 +198,17 @@ def _sites(trace: dict[str, Site], asks_for_keys: bool) -> Sites:
             and trace.get(stem, {}).get("type") == "deterministic"
         ]
 
-    angles = made_with("_unwrapped", "_factor")
-    imputed = made_with("_unobserved", "_observed")
+    # The user may have chosen the same names, and then gave these sites a prior.
+    angles = [
+        name
+        for name in made_with("_unwrapped", "_factor")
+        if isinstance(_base(trace[name]["fn"]), dist.ImproperUniform)
+    ]
+    imputed = [
+        name
+        for name in made_with("_unobserved", "_observed")
+        if _is_masked(trace[name]["fn"])
+    ]
     outside = [name for name, site in trace.items() if _leaves_its_plates(site)]
     return Sites(
         continuous, discrete, angles, imputed, dims, depth, outside, asks_for_keys

@@ -11,8 +11,8 @@ from numpyro import handlers
 from numpyro.infer.util import constrain_fn, potential_energy
 
 from pdmpjax.arguments import Layout
-from pdmpjax.arrays import namespace_of, with_entries
 from pdmpjax.interop import numpyro_sites
+from pdmpjax.interop.angles import unwrapped_alike
 from pdmpjax.interop.numpyro_sites import (
     ModelFunction,
     Site,
@@ -32,6 +32,7 @@ class NumPyroTarget(BaseTarget):
         self._sites = sites = numpyro_sites.survey(model, args, kwargs)
         self._model = numpyro_sites.with_fixed_state(model, args, kwargs, sites)
         self._arguments = args, kwargs
+        self.precision = "float64" if sites.has_long_integers else None
         self.init = {
             name: np.zeros(shape) for name, (shape, _) in sites.continuous.items()
         }
@@ -40,6 +41,9 @@ class NumPyroTarget(BaseTarget):
         self._idle = {name: self._idle_entries(name) for name in sites.imputed}
 
     def position_of(self, init: Any) -> Any:
+        if isinstance(init, dict):
+            hidden = {n.removesuffix("_unwrapped"): n for n in self._sites.angles}
+            init = {hidden.get(name, name): value for name, value in init.items()}
         if not isinstance(init, dict) or set(init) - set(self.init):
             raise ValueError(
                 "init must be a dict of constrained values for some of the "
@@ -61,13 +65,21 @@ class NumPyroTarget(BaseTarget):
             for name in self.init
         }
 
-    def potential_at(self, position: Any) -> Any:
+    def _own_potential(self, position: Any) -> Any:
         model, enumerates = self._model, bool(self._sites.discrete)
         if enumerates:
             from numpyro.contrib.funsor import config_enumerate, enum
 
             model = enum(config_enumerate(model), -self._sites.plate_depth - 1)
-        potential = potential_energy(model, *self._arguments, position, enum=enumerates)
+        return potential_energy(model, *self._arguments, position, enum=enumerates)
+
+    def potential_at(self, position: Any) -> Any:
+        if self._sites.has_long_integers and jnp.result_type(int) != np.int64:
+            raise ValueError(
+                "The model's data hold integers that do not fit in 32 bits. Run it in "
+                "float64, or convert them to floats."
+            )
+        potential = self._own_potential(position)
         # `obs_mask` makes a latent entry even where there is data. Nothing reads it and
         # its density is flat, so it gets a standard normal law, or it would drift off.
         for name, idle in self._idle.items():
@@ -87,17 +99,7 @@ class NumPyroTarget(BaseTarget):
         }
 
     def comparable(self, draws: Any, layout: Layout) -> Any:
-        """Angles that differ by whole turns are the same, so unwrap them alike."""
-        if not (self._sites.angles and draws.size):
-            return draws
-        xp, columns = namespace_of(draws), layout.unflatten(np.arange(layout.size))
-        draws = draws.copy()
-        for name in self._sites.angles:
-            turns = xp.exp(1j * draws[..., columns[name]])
-            usual = turns.mean((0, 1))
-            angles = xp.angle(usual) + xp.angle(turns * usual.conj())
-            draws = with_entries(xp, draws, (..., columns[name]), angles)
-        return draws
+        return unwrapped_alike(draws, layout, self._sites.angles)
 
     def annotations(self) -> Annotations:
         latent = {
@@ -178,12 +180,23 @@ class NumPyroTarget(BaseTarget):
             )
 
     def _idle_entries(self, name: str) -> Any:
-        """Which unconstrained entries of an imputed site the model never reads."""
+        """Which unconstrained entries of an imputed site the model never reads.
+
+        NumPyro's own density must be flat in them too, wherever we look.
+        """
         flat, shape = self._sites.continuous[name]
 
         def total(value: Any) -> Any:
             merged = self._trace({name: value})[name.removesuffix("_unobserved")]
             return jnp.sum(merged["value"])
 
-        idle = jax.jit(lambda: jax.grad(total)(self._trace({})[name]["value"]) == 0)()
-        return idle if flat == shape else idle.reshape(*flat[:-1], -1)[..., :1]
+        def idle() -> Any:
+            unread = jax.grad(total)(self._trace({})[name]["value"]) == 0
+            if flat != shape:
+                unread = unread.reshape(*flat[:-1], -1)[..., :1]
+            anywhere = jnp.asarray(np.random.default_rng(0).normal(size=flat))
+            others = jax.tree.map(jnp.asarray, self.init)
+            slopes = jax.grad(lambda x: self._own_potential(others | {name: x}))
+            return unread & ~(jnp.abs(slopes(anywhere)) > 0)
+
+        return jax.jit(idle)()

@@ -1,7 +1,6 @@
 """What a PyMC model's graph gives, built once for as long as that graph stands."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -10,7 +9,8 @@ import pytensor
 from pymc.initial_point import make_initial_point_fn
 from pymc.util import get_default_varnames
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import ancestors
+
+from pdmpjax.interop.pytensor_checks import all_variables
 
 _LIBRARIES = "pymc.", "pytensor."
 
@@ -20,6 +20,7 @@ class Expressions(NamedTuple):
 
     Attributes:
         converted: the JAX forms that have been made of them so far, by name.
+        agreed: the precisions in which the density's JAX form has matched PyMC's.
     """
 
     logp: Any
@@ -27,13 +28,14 @@ class Expressions(NamedTuple):
     likelihoods: list[Any]
     initial_point: Any
     converted: dict[str, Any]
+    agreed: set[Any]
 
 
 _built: WeakKeyDictionary[Any, tuple[Any, Expressions]] = WeakKeyDictionary()
 
 
-def expressions_of(model: Any) -> Expressions:
-    state = state_of(model)
+def expressions_of(model: Any, state: list[Any] | None) -> Expressions:
+    """Those of the model in its present `state`."""
     old_state, old = _built.get(model, (None, None))
     if old is not None and state is not None and state == old_state:
         return old
@@ -44,6 +46,7 @@ def expressions_of(model: Any) -> Expressions:
         model.logp(observed, sum=False) if observed else [],
         initial_point_function(model, {}),
         {},
+        set(),
     )
     _built[model] = state, new
     return new
@@ -77,14 +80,13 @@ def state_of(model: Any) -> list[Any] | None:
     state = [model.check_bounds, pytensor.config.floatX, *map(len, groups)]
     state += [_compared(part) for row in options for part in row]
     given = [x for row in options for x in row if hasattr(x, "owner")]
-    for x in _all_variables([*variables, *given]):
+    for x in all_variables([*variables, *given]):
         if x.owner and not _is_librarys_operation(x.owner.op):
             return None
         state += [_Same(x), x.name, *map(_Same, x.owner.inputs if x.owner else ())]
         if isinstance(x, Constant):
-            state.append(
-                _compared(x.data)
-            )  # It may be an array that its owner refills.
+            # It may be an array that its owner refills.
+            state.append(_compared(x.data))
     return state
 
 
@@ -103,13 +105,6 @@ def _compared(value: Any) -> Any:
         return hashlib.sha256(np.asarray(value).tobytes()).digest()
     # A sparse matrix can be refilled too, and is never taken for the same.
     return object() if hasattr(value, "nnz") else _Same(value)
-
-
-def _all_variables(outputs: Sequence[Any]) -> Iterator[Any]:
-    for x in ancestors(outputs):
-        yield x
-        if x.owner and x is x.owner.outputs[0]:
-            yield from _all_variables(getattr(x.owner.op, "inner_outputs", ()))
 
 
 def _is_librarys_operation(op: Any) -> bool:

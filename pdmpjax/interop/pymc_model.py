@@ -9,8 +9,7 @@ def from_pymc(model: Any = None) -> BaseTarget:
     """The posterior of a `pymc.Model`, which needs no `init`.
 
     `sample` reports constrained draws and deterministics by name. `simulate`, `kernel`
-    and observers see the transformed position. The model runs in JAX's precision, which
-    is float32 unless 64-bit mode is on.
+    and observers see the transformed position. `sample` runs the model in float64.
 
     Args:
         model: by default that of the enclosing `with` block.

@@ -1,26 +1,32 @@
 """A PyMC model as a target. This module imports PyMC."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
-from pymc.backends.arviz import coords_and_dims_for_inferencedata, find_observations
+from pymc.backends import arviz
+from pymc.logprob.transforms import CircularTransform
 from pytensor.compile import SharedVariable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.random.type import RandomType
 
+from pdmpjax.arguments import Layout
+from pdmpjax.interop.angles import unwrapped_alike
 from pdmpjax.interop.pymc_expressions import (
     expressions_of,
     initial_point_function,
     state_of,
 )
+from pdmpjax.interop.pymc_reference import Reference
+from pdmpjax.interop.pytensor_checks import count_zero_sums, without_zero_sum_checks
 from pdmpjax.interop.pytensor_data import GraphOfData
 from pdmpjax.interop.pytensor_graph import JaxGraph
 from pdmpjax.targets.target import Annotations, BaseTarget
 
-_NOT_PICKLED = "_converted", "_state"
+_NOT_PICKLED = "_converted", "_agreed", "_state"
 
 
 class PyMCTarget(BaseTarget):
@@ -29,21 +35,31 @@ class PyMCTarget(BaseTarget):
     It keeps a copy of the model's data, so `pymc.set_data` cannot change a result.
     """
 
+    precision: str | None = "float64"
     _state: Any = None
     _has_constant_data = False
+    _angles: Sequence[str] = ()
+    _zero_sums = 0
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, state: list[Any] | None = None) -> None:
         _require_continuous(model)
         self.model, self._inputs = model, list(model.value_vars)
-        expressions, self._state = expressions_of(model), state_of(model)
+        self._state = state or state_of(model)
+        expressions = expressions_of(model, self._state)
         self._logp, self._reported, self._likelihoods = expressions[:3]
-        self._converted = expressions.converted
+        self._converted, self._agreed = expressions.converted, expressions.agreed
         self._observed = [variable.name for variable in model.observed_RVs]
         self._data = _data_of([self._logp, *self._reported])
-        coords, dims = coords_and_dims_for_inferencedata(model)
-        data = {name: np.array(x) for name, x in find_observations(model).items()}
-        self._annotations = Annotations(dims, coords, data)
+        self._annotations = _annotations_of(model)
         self.init = _point(expressions.initial_point)
+        self._zero_sums = count_zero_sums(model)
+        self._angles = [
+            model.rvs_to_values[x].name
+            for x in model.free_RVs
+            if isinstance(model.rvs_to_transforms[x], CircularTransform)
+        ]
+        if all(x.dtype == "float32" for x in self._inputs):
+            self.precision = None  # The user has set PyTensor's `floatX`.
 
     def position_of(self, init: Any) -> Any:
         names = sorted(variable.name for variable in self.model.free_RVs)
@@ -63,6 +79,9 @@ class PyMCTarget(BaseTarget):
         return _point(initial_point_function(self.model, values))
 
     def potential_at(self, position: Any) -> Any:
+        if self._zero_sums and _precision() == np.float32:
+            logp = without_zero_sum_checks(self._logp, self._zero_sums)
+            return -self._evaluated("density in float32", [logp], position)[0]
         return -self._evaluated("density", [self._logp], position)[0]
 
     def report(self, position: Any) -> Any:  # type: ignore[override]
@@ -80,13 +99,42 @@ class PyMCTarget(BaseTarget):
         values = self._evaluated("likelihood", self._likelihoods, position)
         return dict(zip(self._observed, values, strict=True))
 
+    def comparable(self, draws: Any, layout: Layout) -> Any:
+        return unwrapped_alike(draws, layout, self._angles)
+
+    def awaits_comparison(self) -> bool:
+        return _precision() not in self._agreed
+
+    def library_potentials(self, positions: Sequence[Any], stabilised: bool) -> Any:
+        parts = self._inputs, [self._logp], self._data, self.model.check_bounds
+        reference, found = Reference(*parts, stabilised), []
+        for position in positions:
+            try:
+                found.append(-float(reference(position)[0]))
+            except IndexError as error:
+                raise ValueError(
+                    f"The model has an index out of range: {str(error).splitlines()[0]}"
+                ) from error
+            except Exception:  # noqa: BLE001 - An operation may refuse a far point.
+                found.append(np.nan)
+        return np.array(found, float)
+
+    def note_agreement(self) -> None:
+        self._agreed.add(_precision())
+
     def up_to_date(self) -> BaseTarget:
-        stands = self._state is not None and self._state == state_of(self.model)
-        same = stands and all(
-            np.array_equal(shared.get_value(borrow=True), value)
-            for shared, value in self._data.items()
+        state = state_of(self.model)
+        return self if self._is_current(state) else PyMCTarget(self.model, state)
+
+    def _is_current(self, state: list[Any] | None) -> bool:
+        if state is None or state != self._state:
+            return False
+        now, then = _annotations_of(self.model), self._annotations
+        return (
+            _are_same({x: x.get_value(borrow=True) for x in self._data}, self._data)
+            and _are_same(now.constant_data, then.constant_data)
+            and _are_same(now.coords, then.coords)
         )
-        return self if same else PyMCTarget(self.model)
 
     def as_released(self) -> BaseTarget:
         """Earlier releases let PyTensor fold the data into the graph."""
@@ -101,14 +149,35 @@ class PyMCTarget(BaseTarget):
     def _converted(self) -> dict[str, GraphOfData]:
         return {}
 
+    @cached_property
+    def _agreed(self) -> set[Any]:
+        return set()
+
     def _evaluated(self, name: str, outputs: Sequence[Any], position: Any) -> Any:
         inputs, checks = self._inputs, self.model.check_bounds
         values = [position[variable.name] for variable in inputs]
         if self._has_constant_data:
-            return JaxGraph(inputs, outputs, self._data, checks)(*values)
+            return JaxGraph(inputs, outputs, self._data, checks, False)(*values)
         if name not in self._converted:
             self._converted[name] = GraphOfData(inputs, outputs, [*self._data], checks)
         return self._converted[name].evaluated(self._data, values)
+
+
+def _precision() -> Any:
+    return jnp.result_type(float)
+
+
+def _annotations_of(model: Any) -> Annotations:
+    coords, dims = arviz.coords_and_dims_for_inferencedata(model)
+    observed, constant = (
+        {name: np.array(x) for name, x in find(model).items() if not hasattr(x, "nnz")}
+        for find in (arviz.find_observations, arviz.find_constants)
+    )
+    return Annotations(dims, coords, observed, constant)
+
+
+def _are_same(new: Mapping[Any, Any], old: Mapping[Any, Any]) -> bool:
+    return new.keys() == old.keys() and all(np.array_equal(new[k], old[k]) for k in old)
 
 
 def _point(function: Any) -> dict[str, np.ndarray]:

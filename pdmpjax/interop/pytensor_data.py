@@ -17,13 +17,13 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
 from pytensor.tensor.shape import Shape, Shape_i
 
+from pdmpjax.interop.pytensor_checks import with_checks_resolved
 from pdmpjax.interop.pytensor_graph import (
     JaxGraph,
     as_jax,
     keep_logsumexp_whole,
-    with_checks_resolved,
 )
-from pdmpjax.interop.pytensor_ranges import name_of
+from pdmpjax.interop.pytensor_ranges import is_real, name_of, reached
 
 _MOST_VARIANTS = 8
 
@@ -46,13 +46,13 @@ class GraphOfData:
         keep_logsumexp_whole(graph)
         self._inputs, self._outputs = graph.inputs[: len(inputs)], graph.outputs
         stand_ins, nodes = graph.inputs[len(inputs) :], graph.toposort()
-        moving, known = _reached(nodes, self._inputs), _reached(nodes, stand_ins)
+        moving, known = reached(nodes, self._inputs), reached(nodes, stand_ins)
         readers = [node for node in nodes if not moving.isdisjoint(node.inputs)]
         read = [*(x for node in readers for x in node.inputs), *graph.outputs]
         self._data = [x for x in dict.fromkeys(read) if x in known and x not in moving]
         # A whole number may be a size, which JAX has to know.
-        contents = [x for x in stand_ins if getattr(x, "ndim", 0) or _is_real(x)]
-        self._contents = _reached(nodes, contents, (Shape, Shape_i))
+        contents = [x for x in stand_ins if getattr(x, "ndim", 0) or is_real(x)]
+        self._contents = reached(nodes, contents, (Shape, Shape_i))
         self._guards = {x for x in self._data if _only_guards(x, graph.clients[x])}
         self._derive = self._data and pytensor.function(
             stand_ins, self._data, mode.Mode("py", "None"), on_unused_input="ignore"
@@ -75,7 +75,7 @@ class GraphOfData:
             return False
         if variable in self._guards and value.size and value.all() == value.any():
             return False
-        return _is_real(variable) or value.ndim > 0
+        return is_real(variable) or value.ndim > 0
 
     def _function(self, values: dict[Any, Any], free: list[Any]) -> Callable[..., Any]:
         key = tuple(
@@ -90,19 +90,6 @@ class GraphOfData:
             # JAX then keeps the trace, as well it may: the graph cannot change.
             self._variants[key] = jax.jit(lambda *xs: graph(*xs))
         return partial(self._variants[key], *(as_jax(values[x]) for x in free))
-
-
-def _reached(nodes: list[Any], sources: Sequence[Any], stops: Any = ()) -> set[Any]:
-    """The sources and all that depends on them, but not by way of the `stops`."""
-    found = set(sources)
-    for node in nodes:
-        if not found.isdisjoint(node.inputs) and not isinstance(node.op, stops):
-            found.update(node.outputs)
-    return found
-
-
-def _is_real(variable: Any) -> bool:
-    return getattr(variable, "dtype", "").startswith("float")
 
 
 def _only_guards(variable: Any, readers: list[Any]) -> bool:

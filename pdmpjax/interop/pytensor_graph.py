@@ -8,7 +8,7 @@ import importlib
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import jax
@@ -16,22 +16,23 @@ import jax.numpy as jnp
 import numpy as np
 import pytensor.tensor as pt
 from jax.scipy import special
-from pymc.logprob.utils import (
-    local_check_parameter_to_ninf_switch,
-    local_remove_check_parameter,
-)
 from pytensor.compile import mode
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.op import Op
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.utils import fgraph_to_python
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.elemwise import Elemwise
 from scipy.special import logsumexp
 
-from pdmpjax.interop.pytensor_ranges import name_of, ranges, settled
+from pdmpjax.interop.pytensor_callbacks import (
+    CalledBack,
+    has_derivative,
+    may_lack_a_derivative,
+)
+from pdmpjax.interop.pytensor_checks import with_checks_resolved
+from pdmpjax.interop.pytensor_ranges import is_real, name_of, ranges, reached, settled
 
 _COMPARISONS = ("LT", "LE", "GT", "GE", "EQ", "NEQ")
 # PyTensor spells the first two piecewise, which hides that they are smooth, and takes
@@ -55,16 +56,22 @@ class JaxGraph:
         outputs: Sequence[Any],
         data: Mapping[Any, Any],
         check_bounds: bool,
+        checks_in_loops: bool = True,
     ) -> None:
         constants = {x: x.type.filter_variable(value) for x, value in data.items()}
         outputs = clone_replace(list(outputs), constants)
-        self._graph = graph = with_checks_resolved(inputs, outputs, check_bounds)
+        graph = with_checks_resolved(inputs, outputs, check_bounds, checks_in_loops)
+        self._graph = graph
         # Fused operations would hide their parts from the steps below.
         optimizer = mode.JAX.excluding("fusion", "inplace").optimizer
         optimizer.rewrite(graph)
         while _settle_comparisons(graph):
             optimizer.rewrite(graph)
         _merge_softplus_branches(graph)
+        # Data that come as arguments say whether they are finite.
+        position = [x for x in graph.inputs if not hasattr(x.tag, "is_finite")]
+        self._moving = reached(graph.toposort(), position)
+        self._called_back = cache(lambda node: CalledBack(node, self._moving))
 
     def __call__(self, *values: Any) -> Sequence[Any]:
         with warnings.catch_warnings():
@@ -73,9 +80,31 @@ class JaxGraph:
             # Converted at each trace, so that constants have the precision of the day.
             with jax.ensure_compile_time_eval():
                 function = fgraph_to_python(
-                    self._graph, _operation, type_conversion_fn=as_jax
+                    self._graph, self._operation, type_conversion_fn=as_jax
                 )
             return function(*map(jnp.asarray, values))
+
+    def _operation(self, op: Any, node: Any, **options: Any) -> Callable[..., Any]:
+        """The node in JAX, with the numbers in its formula written as literals.
+
+        PyTensor holds the 0.1 of `exp(x) + 0.1` as an array. That would be taken for
+        data, whose sign is unknown.
+        """
+        try:
+            function = _in_jax(op, node, **options)
+        except (NotImplementedError, AttributeError):  # JAX lacks the name, say.
+            return lambda *values: self._called_back(node)(*values)
+        if may_lack_a_derivative(op):
+            function = partial(self._differentiable, function, node)
+        if not isinstance(op, Elemwise):
+            return function
+        return lambda *values: function(*map(_as_literal, node.inputs, values))
+
+    def _differentiable(self, function: Any, node: Any, *values: Any) -> Any:
+        moves = [x in self._moving and is_real(x) for x in node.inputs]
+        if any(moves) and not has_derivative(function, values, moves):
+            function = self._called_back(node)
+        return function(*values)
 
 
 class _LogSumExp(Op):
@@ -113,16 +142,6 @@ def keep_logsumexp_whole(graph: FunctionGraph) -> None:
             axes = np.atleast_1d(np.arange(x.ndim) if axis is None else axis) % x.ndim
             whole: Any = _LogSumExp(tuple(axes.tolist()))(x)
             graph.replace(node.outputs[0], whole)
-
-
-def with_checks_resolved(
-    inputs: Sequence[Any], outputs: Sequence[Any], check_bounds: bool
-) -> FunctionGraph:
-    """A copy in which a parameter out of bounds gives no density, and no error."""
-    graph = FunctionGraph(list(inputs), list(outputs), clone=True)
-    checks = local_check_parameter_to_ninf_switch
-    in2out(checks if check_bounds else local_remove_check_parameter).rewrite(graph)
-    return graph
 
 
 def _settle_comparisons(graph: FunctionGraph) -> bool:
@@ -183,18 +202,6 @@ def _dispatch() -> Any:
         jax.config.update("jax_enable_x64", before)
 
 
-def _operation(op: Any, node: Any, **options: Any) -> Callable[..., Any]:
-    """The node in JAX, with the numbers in its formula written as literals.
-
-    PyTensor holds the 0.1 of `exp(x) + 0.1` as an array. That would be taken for data,
-    whose sign is unknown.
-    """
-    function = _in_jax(op, node, **options)
-    if not isinstance(op, Elemwise):
-        return function
-    return lambda *values: function(*map(_as_literal, node.inputs, values))
-
-
 def _as_literal(variable: Any, value: Any) -> Any:
     if not isinstance(variable, Constant) or variable.data.dtype.kind != "f":
         return value
@@ -214,14 +221,7 @@ def _in_jax(op: Any, node: Any, **options: Any) -> Callable[..., Any]:
         return _checked(op, node)
     if type(op).__name__ == "PosDefMatrix":
         return lambda x: ~jnp.isnan(jnp.linalg.cholesky(x)).any(axis=(-2, -1))
-    try:
-        return _dispatch().jax_funcify(op, node=node, **options)
-    except NotImplementedError as error:
-        raise TypeError(
-            f"The model uses the operation {op}, which PyTensor cannot turn into JAX. "
-            "Write that step with other operations, or give it a JAX form with "
-            f"pytensor.link.jax.dispatch.jax_funcify.register. PyTensor says: {error}"
-        ) from error
+    return _dispatch().jax_funcify(op, node=node, **options)
 
 
 def _checked(op: Any, node: Any) -> Callable[..., Any]:
@@ -239,7 +239,7 @@ def as_jax(data: Any, **options: Any) -> Any:
         narrowed = data.astype(jax.dtypes.canonicalize_dtype(data.dtype))
         if np.any(narrowed != data):
             raise ValueError(
-                "The model holds integers that do not fit in 32 bits. Call "
-                "jax.config.update('jax_enable_x64', True) first, or rescale the data."
+                "The model holds integers that do not fit in 32 bits. Run it in "
+                "float64, or rescale the data."
             )
     return _dispatch().jax_typify(data, **options)

@@ -5,6 +5,7 @@ fail, and dropping those saves their work and leaves a smooth graph.
 """
 
 import math
+from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -53,9 +54,10 @@ def ranges(nodes: list[Any]) -> dict[Any, Range]:
             if variable.owner is None and variable not in found:
                 found[variable] = _of_leaf(variable)
         # Integers wrap around, and a cast may round, so nothing is claimed of them.
-        is_real = getattr(node.outputs[0].type, "dtype", "").startswith("float")
         inputs = [found[variable] for variable in node.inputs]
-        result = _of_operation(name_of(node), inputs) if is_real else _ANY
+        result = (
+            _of_operation(name_of(node), inputs) if is_real(node.outputs[0]) else _ANY
+        )
         found.update(dict.fromkeys(node.outputs, result))
     return found
 
@@ -65,6 +67,19 @@ def name_of(node: Any) -> str:
     op = node.op.scalar_op if isinstance(node.op, Elemwise) else node.op
     own = type(op).__module__.startswith("pytensor.")
     return type(op).__name__ if own else ""
+
+
+def is_real(variable: Any) -> bool:
+    return getattr(variable, "dtype", "").startswith("float")
+
+
+def reached(nodes: list[Any], sources: Sequence[Any], stops: Any = ()) -> set[Any]:
+    """The sources and all that depends on them, but not by way of the `stops`."""
+    found = set(sources)
+    for node in nodes:
+        if not found.isdisjoint(node.inputs) and not isinstance(node.op, stops):
+            found.update(node.outputs)
+    return found
 
 
 def settled(comparison: str, a: Range, b: Range) -> bool | None:

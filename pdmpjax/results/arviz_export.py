@@ -14,6 +14,7 @@ from pdmpjax.targets import Model, as_model
 from pdmpjax.targets.target import Annotations
 
 _SAMPLE_DIMS = ("chain", "draw")
+_DATA_GROUPS = ("observed_data", "constant_data")
 Arrays = Mapping[str, Any]
 
 
@@ -36,18 +37,20 @@ def export(
     if model is not None:
         target, unflatten = model.target, model.layout.unflatten
         positions, own = record.collection.draws, target.annotations()
-        if (log_likelihood or own.observed_data) and _has_changed(model, record):
+        has_data = own.observed_data or own.constant_data
+        if (log_likelihood or has_data) and _has_changed(model, record):
             change = "The model or its data have changed since these draws were made"
             if log_likelihood:
                 raise ValueError(f"{change}. Restore them to get the log likelihood.")
             warnings.warn(f"{change}, so observed_data is left out.", stacklevel=3)
-            own = own._replace(observed_data={})
+            own = own._replace(observed_data={}, constant_data={})
         if log_likelihood:
             groups["log_likelihood"] = _at_each_draw(
                 lambda x: target.pointwise_log_likelihood(unflatten(x)), positions
             )
         groups["sample_stats"] = {"lp": -_at_each_draw(model.potential, positions)}
         groups["observed_data"] = own.observed_data
+        groups["constant_data"] = own.constant_data
     elif log_likelihood:
         raise ValueError(
             "log_likelihood=True needs the model, and this result was opened without "
@@ -63,7 +66,24 @@ def export(
     }
     if arviz.__version__.startswith("0."):
         return arviz.InferenceData(**datasets)  # type: ignore[arg-type]
-    return xarray.DataTree.from_dict(datasets)
+    return xarray.DataTree.from_dict(_without_slashes(datasets))
+
+
+def _without_slashes(datasets: Mapping[str, Any]) -> dict[str, Any]:
+    """A `DataTree` takes a name with a slash for a path, and loses the variable."""
+    names = {name for dataset in datasets.values() for name in dataset.variables}
+    new = {n: _unused(n.replace("/", "."), names) for n in sorted(names) if "/" in n}
+    if new:
+        old = next(iter(new))
+        warnings.warn(
+            f"ArviZ cannot hold a slash in a name, so it becomes a dot: {old!r} is "
+            f"exported as {new[old]!r}.",
+            stacklevel=4,
+        )
+    return {
+        group: dataset.rename({n: new[n] for n in dataset.variables if n in new})
+        for group, dataset in datasets.items()
+    }
 
 
 def _has_changed(model: Model, record: Record) -> bool:
@@ -107,11 +127,11 @@ class _Axes:
 
     def labelled(self, group: str, arrays: Arrays) -> tuple[Arrays, Arrays]:
         """The variables and the coordinates of one dataset."""
-        leading = () if group == "observed_data" else _SAMPLE_DIMS
+        leading = () if group in _DATA_GROUPS else _SAMPLE_DIMS
         variables: dict[str, Any] = {}
         labels: dict[str, Any] = {}
         for name, value in arrays.items():
-            value = np.array(value, ndmin=1)
+            value = np.array(value, ndmin=int(group != "constant_data"))
             own = self._names(name, value.shape[len(leading) :], group)
             # A plate called "chain" is not the sampler's chain.
             axes = [*leading, *(_unused(axis, _SAMPLE_DIMS) for axis in own)]

@@ -10,6 +10,7 @@ from pdmpjax.diagnostics.mixing import mixing_of
 from pdmpjax.driver.memory import require_room
 from pdmpjax.driver.record import Record
 from pdmpjax.driver.runner import Runner
+from pdmpjax.results.adapter_check import disagreements
 from pdmpjax.results.conversion import warnings_of_counts
 
 
@@ -24,11 +25,12 @@ def require_draws_fit(chains: int, draws: int, size: int, dtype: Any) -> None:
 
 def judged(runner: Runner, record: Record) -> Record:
     """The record with its problems, after a warning for each new one."""
-    run, target = record.collection, runner.chains.engine.model.target
-    found = warnings_of_counts(record)
+    run, model = record.collection, runner.chains.engine.model
+    found, target = warnings_of_counts(record), model.target
     if record.finished:
         draws = target.comparable(run.draws, record.layout)
         found += mixing_of(draws, target.has_atoms).warnings(record.layout)
+        found += disagreements(model, runner.checker.evaluate, run.draws)
     for warning in found:
         reporting.warn(warning)
     unproven = runner.chains.traits.unproven

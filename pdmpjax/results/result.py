@@ -25,6 +25,7 @@ from pdmpjax.process import Stats
 from pdmpjax.results import arviz_export, conversion, storage
 from pdmpjax.results.batches import Origin, is_same, selected
 from pdmpjax.results.drawing import judged, require_draws_fit, with_problems
+from pdmpjax.results.names import names_of
 from pdmpjax.results.pickling import Reopen, sealed
 from pdmpjax.results.summary import Summary
 from pdmpjax.results.tuning import ExplainedTuning, explanation
@@ -243,7 +244,7 @@ class Result:
             coords: labels by dimension name, such as `{"school": ["A", "B"]}`.
             dims: dimension names by variable, such as `{"theta": ["school"]}`.
         """
-        names = self._flat()[1].names()
+        names = names_of(self._flat()[1])
         posterior = dict(zip(names, jax.tree.leaves(self.draws), strict=True))
         try:
             runner = self._running()

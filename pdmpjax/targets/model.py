@@ -25,6 +25,7 @@ from pdmpjax.program.rewrites.rows.repeats import with_repeats_counted
 from pdmpjax.program.rewrites.rows.row_split import Rows, split_by_rows
 from pdmpjax.program.rewrites.rows.sufficient import with_sums_folded
 from pdmpjax.targets.domain import Domain
+from pdmpjax.targets.indices import require_indices_in_range
 from pdmpjax.targets.target import BaseTarget, Target
 
 
@@ -156,6 +157,7 @@ def as_model(
     )
     if not is_traced(start, model.domain):
         _require_inside(model)
+        require_indices_in_range(model.recorded, start)
     return model
 
 

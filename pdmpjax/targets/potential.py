@@ -22,6 +22,7 @@ from pdmpjax.program.compiling.keyed import Keyed, keyed
 from pdmpjax.program.graphs.program import traced_with_gradient
 from pdmpjax.program.graphs.structure import structure_of
 from pdmpjax.program.rewrites.cpu import CPU_REWRITES
+from pdmpjax.targets.branches import with_untaken_branches_spared
 from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.model import Model
 
@@ -47,7 +48,7 @@ def differentiated(model: Model) -> Program:
     if model not in _differentiated:
         consts = model.potential.consts
         if model.structure is None:
-            both = value_and_gradient(model.potential, model.start, model.rewrites)
+            both = _spared(model.potential, model)
         else:
             key = "gradient", model.structure
             both = remembered(key, lambda: _without_data(model))
@@ -57,13 +58,18 @@ def differentiated(model: Model) -> Program:
     return _differentiated[model]
 
 
+def _spared(potential: Program, model: Model) -> Program:
+    both = value_and_gradient(potential, model.start, model.rewrites)
+    return with_untaken_branches_spared(both, model.start)
+
+
 def _without_data(model: Model) -> Program:
     """`differentiated`, with each of the model's arrays replaced by its place."""
     found = []
 
     def traced(consts: tuple[Array, ...]) -> None:
         potential = replace(model.potential, consts=consts)
-        both = value_and_gradient(potential, model.start, model.rewrites)
+        both = _spared(potential, model)
         places = {id(array): i for i, array in enumerate(consts)}
         own = (places[id(c)] if is_traced(c) else c for c in both.consts)
         found.append(replace(both, consts=tuple(own)))

@@ -19,11 +19,13 @@ class Annotations(NamedTuple):
         dims: the names of each variable's axes. None leaves an axis unnamed.
         coords: the labels along each named axis.
         observed_data: the values of the observed variables.
+        constant_data: the other data that the model knows by name.
     """
 
     dims: Mapping[str, Sequence[str | None]]
     coords: Mapping[str, Any]
     observed_data: Mapping[str, Any]
+    constant_data: Mapping[str, Any] = {}
 
 
 class BaseTarget:
@@ -35,6 +37,8 @@ class BaseTarget:
     report: Callable[[Any], Any] | None = None
     # Whether coordinates are exactly zero with a positive probability.
     has_atoms: bool = False
+    # "float64" if float32 is known to be too coarse before anything is run.
+    precision: str | None = None
 
     def position_of(self, init: Any) -> Any:
         """The position that a user's `init` stands for."""
@@ -71,6 +75,17 @@ class BaseTarget:
     def annotations(self) -> Annotations:
         """Dimension names, labels and data, for the export to ArviZ."""
         return Annotations({}, {}, {})
+
+    def awaits_comparison(self) -> bool:
+        """Whether it is a translation that has yet to be held against its original."""
+        return False
+
+    def library_potentials(self, positions: Sequence[Any], stabilised: bool) -> Any:
+        """The original's potentials. To guard them against overflow takes longer."""
+        raise NotImplementedError
+
+    def note_agreement(self) -> None:
+        """Spare later runs of the same model the comparison."""
 
     def pointwise_log_likelihood(self, position: Any) -> dict[str, Any]:
         """The log likelihood of each observation, by the name of its variable."""
