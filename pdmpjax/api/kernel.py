@@ -15,7 +15,7 @@ from pdmpjax.planning.building import SHORT_BLOCK
 from pdmpjax.process import Stats
 from pdmpjax.results.result import Result, as_warm_start
 from pdmpjax.samplers import ZigZag
-from pdmpjax.targets import DataTarget
+from pdmpjax.targets import BaseTarget, DataTarget
 
 
 class KernelState(NamedTuple):
@@ -98,6 +98,11 @@ def kernel(
         given = sampler, bound, centre, preconditioner
         return Simulation(target, init, *given, is_position, engine, warm)
 
+    own = target if isinstance(target, BaseTarget) else BaseTarget()
+
+    def state_at(simulation: Simulation, x: Array, particle: Any) -> KernelState:
+        return KernelState(own.parameters_at(simulation.layout.unflatten(x)), particle)
+
     def init(position: Any, key: Any) -> KernelState:
         simulation, key = simulation_at(position), as_key(key)
         simulation.require_finite_start()
@@ -107,20 +112,21 @@ def kernel(
             chain = simulation.chain(runs_on, *options)
             reporting.warn_of_unproven_bound(chain.loop.unproven)
             particle = chain.particle(key, x)
-            return KernelState(simulation.layout.unflatten(x), particle)
+            return state_at(simulation, x, particle)
 
         return run_pure(start, key, simulation.start)
 
     def step(key: Any, state: KernelState) -> tuple[KernelState, Stats]:
         if not isinstance(state, KernelState):
             raise TypeError("step takes (key, state), with a state from kernel.init.")
-        simulation, key = simulation_at(state.position, True), as_key(key)
+        position, key = own.position_at(state.position), as_key(key)
+        simulation = simulation_at(position, True)
         runs_on = simulation.engine(SHORT_BLOCK)
 
         def move(key: Array, x: Array, particle: Any) -> tuple[KernelState, Stats]:
             chain = simulation.chain(runs_on, *options)
             particle, end, stats, _ = chain.transition(key, particle, x)
-            return KernelState(simulation.layout.unflatten(end), particle), stats
+            return state_at(simulation, end, particle), stats
 
         # By default a GPU rounds the preconditioner's products far too coarsely.
         with jax.default_matmul_precision("highest"):

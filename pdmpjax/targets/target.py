@@ -3,12 +3,14 @@
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdmpjax.arguments import Layout, flatten_like, is_traced
+from pdmpjax.arguments import Layout, as_position, flatten_like, is_traced
 from pdmpjax.program.rewrites.rows.row_split import Rows
+from pdmpjax.targets.constraints import Constraints, path_name
 from pdmpjax.targets.domain import Domain
 
 
@@ -43,6 +45,14 @@ class BaseTarget:
     def position_of(self, init: Any) -> Any:
         """The position that a user's `init` stands for."""
         return init
+
+    def parameters_at(self, position: Any) -> Any:
+        """A position on the scale on which the user's own functions take it."""
+        return position
+
+    def position_at(self, parameters: Any) -> Any:
+        """The inverse of `parameters_at`."""
+        return parameters
 
     def settings(self) -> Any:
         """Whatever else defines the target, besides its potential and domain."""
@@ -107,9 +117,18 @@ class Target(BaseTarget):
         potential: minus the log density, in its place.
         inequalities: a pair `(A, b)` for `A @ x <= b`, where x is the position's leaves
             joined into one vector, in the order of `jax.tree.leaves`.
+        constraints: by parameter name, one of NumPyro's constraints or its name. The
+            density, `init` and the draws are on the constrained scale, and the Jacobian
+            is added. It takes the place of limits.
+        derived: `parameters -> dict` of more quantities to report. The draws are then
+            one dict of the parameters and these.
 
     >>> exponential = Target(lambda x: -x, lower=0.0)
+    >>> on_log_scale = Target(lambda p: -p["s"], constraints={"s": "positive"})
     """
+
+    _constraints: Constraints | None = None
+    _derived: Callable[[Any], Any] | None = None
 
     def __init__(
         self,
@@ -119,6 +138,8 @@ class Target(BaseTarget):
         *,
         potential: Callable[[Any], Any] | None = None,
         inequalities: tuple[Any, Any] | None = None,
+        constraints: Any = None,
+        derived: Callable[[Any], Mapping[str, Any]] | None = None,
     ) -> None:
         if (logdensity is None) == (potential is None):
             raise TypeError("Give Target either a logdensity or a potential, not both.")
@@ -131,10 +152,63 @@ class Target(BaseTarget):
             )
         self._function, self._is_potential = function, logdensity is None
         self._lower, self._upper, self._inequalities = lower, upper, inequalities
+        if not (derived is None or callable(derived)):
+            raise TypeError(
+                "derived must be one function that returns a dict, such as "
+                f'lambda p: {{"twice": 2 * p["s"]}}, not {derived!r:.60}.'
+            )
+        self._derived = derived
+        if constraints is not None and constraints != {}:
+            if any(limit is not None for limit in (lower, upper, inequalities)):
+                raise ValueError(
+                    "Give constraints or limits, not both. Write a limit as a "
+                    "constraint, such as NumPyro's constraints.interval(0, 5)."
+                )
+            self._constraints = Constraints(constraints)
 
     def potential_at(self, position: Any) -> Any:
-        value = as_scalar(self._function(position), "The log density")
+        if self._constraints is None:
+            return self._potential_of(position)
+        parameters, log_det = self._constraints.forward(position)
+        return self._potential_of(parameters) - log_det
+
+    def _potential_of(self, parameters: Any) -> Array:
+        value = as_scalar(self._function(parameters), "The log density")
         return value if self._is_potential else -value
+
+    def parameters_at(self, position: Any) -> Any:
+        return self._constraints.forward(position)[0] if self._constraints else position
+
+    def position_at(self, parameters: Any) -> Any:
+        return (
+            self._constraints.inverse(parameters) if self._constraints else parameters
+        )
+
+    def position_of(self, init: Any) -> Any:
+        position = self.position_at(init)
+        if self._derived:  # A mistake in it should not wait for warm-up to end.
+            flat, layout = as_position(position)
+            jax.eval_shape(lambda x: self._with_derived(layout.unflatten(x)), flat)
+        return position
+
+    @property
+    def report(self) -> Callable[[Any], Any] | None:  # type: ignore[override]
+        if self._derived:
+            return self._with_derived
+        return self.parameters_at if self._constraints else None
+
+    def _with_derived(self, position: Any) -> dict[str, Any]:
+        assert self._derived is not None
+        parameters = self.parameters_at(position)
+        derived, named = self._derived(parameters), _by_name(parameters)
+        if not isinstance(derived, Mapping):
+            raise TypeError(
+                "derived must return a dict of quantities by name, not "
+                f"{type(derived).__name__}."
+            )
+        if both := sorted(set(named) & set(derived)):
+            raise ValueError(f"derived names {both}, as does init. Choose other names.")
+        return named | jax.tree.map(jnp.asarray, dict(derived))
 
     def domain(self, layout: Layout, dtype: Any) -> Domain | None:
         lower, upper = (
@@ -163,6 +237,16 @@ class Target(BaseTarget):
         if not is_traced(matrix, limits) and not np.isfinite(matrix.T + limits).all():
             raise problem
         return matrix, limits
+
+
+def _by_name(parameters: Any) -> dict[str, Any]:
+    """The entries of a dict, or the fields of a class. Anything else is called x."""
+    if isinstance(parameters, Mapping):
+        return dict(parameters)
+    fields = jax.tree.leaves_with_path(parameters, lambda x: x is not parameters)
+    if all(path and hasattr(path[0], "name") for path, _ in fields):
+        return {path_name(path): value for path, value in fields}
+    return {"x": parameters}
 
 
 def _require_room(lower: Any, upper: Any, layout: Layout) -> None:
