@@ -5,7 +5,7 @@ import inspect
 import sys
 from typing import Any
 
-from pdmpjax.interop.pymc_model import from_pymc
+from pdmpjax.interop.pymc_model import from_pymc, is_model_of
 from pdmpjax.process import Process
 from pdmpjax.targets import BaseTarget, Model, as_model
 
@@ -17,8 +17,7 @@ def adapted_target(target: Any) -> Any:
             "sample needs a density to warm up on. Run a Process with pdmp.simulate, "
             "or build it in a subclass of pdmp.Sampler."
         )
-    pymc = sys.modules.get("pymc")
-    if pymc is not None and isinstance(target, pymc.Model):
+    if is_model_of("pymc", target) or is_model_of("bambi", target):
         target = from_pymc(target)
     return target
 
@@ -30,7 +29,7 @@ def adapted_model(
     fallback: Any = None,
     dtype: Any = None,
 ) -> Model:
-    """`as_model`, which also runs a PyMC model and names the adapter for NumPyro's.
+    """`as_model`, which also runs a bare model or names its adapter.
 
     `fallback` is the position if neither `init` nor the target has one.
     """

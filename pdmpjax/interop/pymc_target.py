@@ -69,7 +69,7 @@ class PyMCTarget(BaseTarget):
                 f"variables {names}, or None."
             )
         values = {name: np.asarray(value, float) for name, value in init.items()}
-        shapes = self.report(self.init)
+        shapes = PyMCTarget.report(self, self.init)
         for name, value in values.items():
             if value.shape != np.shape(shapes[name]):
                 raise ValueError(
@@ -124,7 +124,11 @@ class PyMCTarget(BaseTarget):
 
     def up_to_date(self) -> BaseTarget:
         state = state_of(self.model)
-        return self if self._is_current(state) else PyMCTarget(self.model, state)
+        if self._is_current(state):
+            return self
+        new = copy.copy(self)
+        PyMCTarget.__init__(new, self.model, state)
+        return new
 
     def _is_current(self, state: list[Any] | None) -> bool:
         if state is None or state != self._state:
