@@ -11,6 +11,7 @@ from jax import Array, lax
 from pdmpjax.arguments import as_count, require_positive
 from pdmpjax.observers.moments import Observer, Sum
 from pdmpjax.process import Segment
+from pdmpjax.process.batch_means import long_run_variance
 from pdmpjax.process.segments import DEFAULT_ORDER
 
 
@@ -112,7 +113,8 @@ class BatchMeans(Observer):
     """The asymptotic variance and ESS of the position's mean, or of the mean of `f`.
 
     Whenever there are 2 × `batches` batches, neighbours merge. So batches lengthen with
-    the run, and the estimate's relative error stays near `√(2 / batches)`.
+    the run, and the estimate's relative error stays near `√(2 / batches)`. While
+    they are shorter than the path's memory, their autocorrelation is allowed for.
     """
 
     f: Callable[[Any], Any] | None = None
@@ -182,10 +184,9 @@ class BatchMeans(Observer):
         count, length = state.filled, state.length
         time = (count + 1) * length - state.room.value
 
-        def spread(rows: Array) -> Array:
-            used = (jnp.arange(len(rows)) < count).reshape(-1, *[1] * (rows.ndim - 1))
-            centred = jnp.where(used, rows - rows.sum(0) / count, 0)
-            return jnp.sum(centred**2, axis=0) / ((count - 1) * length)
+        def spread(rows: Array, variance: Array) -> Array:
+            batches = count.astype(rows.dtype)
+            return length * long_run_variance(rows / length, batches, variance)
 
         shift = jax.tree.map(
             lambda rows, rest: (rows.sum(0) + rest) / time,
@@ -195,7 +196,7 @@ class BatchMeans(Observer):
         variance = jax.tree.map(
             lambda s, m: s / time - m**2, state.squares.value, shift
         )
-        asymptotic = jax.tree.map(spread, state.closed)
+        asymptotic = jax.tree.map(spread, state.closed, variance)
         ess = jax.tree.map(lambda v, a: time * v / a, variance, asymptotic)
         mean = jax.tree.map(jnp.add, state.origin, shift)
         return BatchEstimates(mean, variance, asymptotic, ess, count, length)

@@ -14,11 +14,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from pdmpjax.arguments import Layout, as_count, is_traced
+from pdmpjax.process.batch_means import long_run_variance
 from pdmpjax.process.flows import Flow
 from pdmpjax.process.segments import DEFAULT_ORDER, Segment, weighted_sum
 from pdmpjax.process.status import Stats
 
-_BATCH = 4096
+# Integrals go over a path in about so many chunks, which keeps their memory small.
+_CHUNKS, _FEWEST_ROWS = 32, 32
 
 
 def _for_each_path(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -100,63 +102,135 @@ class Path:
     @_for_each_path
     def cov(self) -> Array:
         """The exact time-averaged covariance matrix of the flat position."""
-        points, weights = jax.vmap(Segment.nodes, in_axes=(self._axes,))(self._segments)
-        centred = (points - self._mean()).reshape(weights.size, -1)
-        weighted = centred * (weights.reshape(-1, 1) / jnp.sum(self.durations))
-        return jnp.matmul(weighted.T, centred, precision="highest")
+        mean = self._mean()
+
+        def added(total: Array, _: Array, segments: Segment) -> Array:
+            points, weights = jax.vmap(Segment.nodes, (self._axes,))(segments)
+            weights = weights.reshape(-1, 1)
+            centred = jnp.where(weights > 0, points.reshape(weights.size, -1) - mean, 0)
+            product = jnp.matmul((centred * weights).T, centred, precision="highest")
+            return total + product
+
+        zeros = jnp.zeros((len(mean), len(mean)), mean.dtype)
+        return self._folded(added, zeros) / jnp.sum(self.durations)
 
     @_for_each_path
     def expectation(self, f: Callable[[Any], Any], order: int = DEFAULT_ORDER) -> Any:
         """The time average of `f(position)`, by quadrature of this order a segment."""
         order = as_count("order", order)
-        integrals = self._map(lambda s: s.integrate(f, order), self._segments)
-        return jax.tree.map(lambda y: y.sum(0) / jnp.sum(self.durations), integrals)
+        return self._average(lambda segment: segment.integrate(f, order))
 
     @_for_each_path
     def ess(self, f: Callable[[Any], Any] | None = None, batches: int = 0) -> Any:
         """The effective sample size of each coordinate's mean, or of the mean of `f`.
 
-        It comes from the means over `batches` equal spans of time: by default the
-        square root of the number of events.
+        It follows the autocorrelation, however slow that is. Given `batches`, it is the
+        papers' plain estimate from the means over so many equal spans of time, which
+        is never much below their number.
         """
-        batches = batches or max(2, math.isqrt(len(self.durations)))
-        batches = max(2, as_count("batches", batches))
-        f = f or (lambda position: position)
-        mean = self.expectation(f)
+        count = max(2, as_count("batches", batches or math.isqrt(len(self.durations))))
+        span = self.times[-1] / count
+        mean, variance = self._moments(f)
 
-        def centred(position: Any) -> Any:
-            return jax.tree.map(jnp.subtract, f(position), mean)
+        def integral(segment: Segment) -> Any:
+            return _integral(segment, f, lambda y: jax.tree.map(jnp.subtract, y, mean))
 
-        variance = self.expectation(lambda x: jax.tree.map(jnp.square, centred(x)))
-        span = self.times[-1] / batches
-        rows, parts = self._up_to(span * jnp.arange(batches + 1, dtype=span.dtype))
+        def ess(variance: Array, integrals: Array) -> Array:
+            means = integrals / span
+            if batches:
+                return count * variance / jnp.var(means, axis=0, ddof=1)
+            return count * variance / long_run_variance(means, count, variance)
 
-        def ess(variance: Array, wholes: Array, parts: Array) -> Array:
-            running = (jnp.cumsum(wholes, axis=0) - wholes)[rows] + parts
-            means = jnp.diff(running, axis=0) / span
-            return batches * variance / jnp.var(means, axis=0, ddof=1)
+        edges = span * jnp.arange(count + 1, dtype=span.dtype)
+        return jax.tree.map(ess, variance, self._between(edges, integral))
 
-        wholes, partial = (
-            self._map(lambda s: s.integrate(centred), segments)
-            for segments in (self._segments, parts)
+    def replicate_ess(
+        self, f: Callable[[Any], Any] | None = None, axis: int = -1
+    ) -> Any:
+        """The ESS of one path, from the spread of the means of independent paths.
+
+        It assumes nothing about the autocorrelation, so it is the fair way to compare
+        samplers. With n replicates its relative error is about `√(2 / (n - 1))`.
+
+        Args:
+            axis: the one among the axes from `vmap` along which only the key and the
+                start differ. The others are kept.
+        """
+        batch = self.durations.shape[:-1]
+        if not -len(batch) <= axis < len(batch) or batch[axis] < 2:
+            raise ValueError(
+                "replicate_ess needs two or more paths along `axis`, but the batch has "
+                f"shape {batch}. Map simulate over keys with jax.vmap."
+            )
+        axis %= len(batch)
+
+        def ess(means: Array, variances: Array) -> Array:
+            between = jnp.var(means, axis, ddof=1)
+            return (jnp.mean(variances, axis) + between) / between
+
+        return jax.tree.map(ess, *self._moments(f))
+
+    @_for_each_path
+    def _moments(self, f: Callable[[Any], Any] | None) -> tuple[Any, Any]:
+        """The time average of `f`, or of the position, and the variance about it."""
+        mean = self._average(lambda segment: _integral(segment, f, lambda y: y))
+
+        def squares(value: Any) -> Any:
+            return jax.tree.map(lambda y, centre: (y - centre) ** 2, value, mean)
+
+        return mean, self._average(lambda segment: _integral(segment, f, squares))
+
+    def _folded(self, add: Callable[[Any, Array, Segment], Any], total: Any) -> Any:
+        """`add(total, rows, segments)` over all segments, a few at a time."""
+        count = len(self.durations)
+        size = min(count, max(_FEWEST_ROWS, count // _CHUNKS))
+
+        def one(total: Any, first: Array) -> tuple[Any, None]:
+            # The last chunk is moved back to fit, and what it repeats takes no time.
+            begin = jnp.minimum(first, count - size)
+            x, v, durations = (
+                lax.dynamic_slice_in_dim(whole, begin, size)
+                for whole in (self.flat_positions, self.flat_velocities, self.durations)
+            )
+            rows = begin + jnp.arange(size)
+            durations = jnp.where(rows >= first, durations, 0)
+            segments = Segment(x, v, durations, self.flow, self.layout)
+            return add(total, rows, segments), None
+
+        return lax.scan(one, total, jnp.arange(0, count, size))[0]
+
+    def _zeros(self, integral: Callable[[Segment], Any], *axes: int) -> Any:
+        x, v = self.flat_positions[0], self.flat_velocities[0]
+        first = Segment(x, v, self.durations[0], self.flow, self.layout)
+        shapes = jax.eval_shape(integral, first)
+        return jax.tree.map(lambda y: jnp.zeros(axes + y.shape, y.dtype), shapes)
+
+    def _average(self, integral: Callable[[Segment], Any]) -> Any:
+        def added(total: Any, _: Array, segments: Segment) -> Any:
+            parts = jax.vmap(integral, (self._axes,))(segments)
+            return jax.tree.map(lambda sum, y: sum + y.sum(0), total, parts)
+
+        total = self._folded(added, self._zeros(integral))
+        return jax.tree.map(lambda y: y / jnp.sum(self.durations), total)
+
+    def _between(self, edges: Array, integral: Callable[[Segment], Any]) -> Any:
+        """The integrals from each of these rising times to the next."""
+        cut_rows, cut = self._up_to(edges)
+        each = jax.vmap(integral, (self._axes,))
+
+        def added(totals: Any, rows: Array, segments: Segment) -> Any:
+            # A segment counts in full where it ends, and its part before an edge moves.
+            spans = jnp.searchsorted(cut_rows, rows, side="right") - 1
+            return jax.tree.map(lambda t, y: t.at[spans].add(y), totals, each(segments))
+
+        wholes = self._folded(added, self._zeros(integral, len(edges)))
+        return jax.tree.map(
+            lambda whole, part: whole[:-1] + jnp.diff(part, axis=0), wholes, each(cut)
         )
-        return jax.tree.map(ess, variance, wholes, partial)
-
-    @property
-    def _segments(self) -> Segment:
-        x, v = self.flat_positions[:-1], self.flat_velocities[:-1]
-        return Segment(x, v, self.durations, self.flow, self.layout)
 
     @property
     def _axes(self) -> Any:
         return Segment(0, 0, 0, None, self.layout)  # type: ignore[arg-type]
-
-    def _map(self, function: Callable[[Segment], Any], segments: Segment) -> Any:
-        def one(row: tuple[Array, Array, Array]) -> Any:
-            return function(Segment(*row, self.flow, self.layout))
-
-        rows = segments.x, segments.v, segments.duration
-        return lax.map(one, rows, batch_size=min(_BATCH, len(segments.duration)))
 
     def _up_to(self, t: Array) -> tuple[Array, Segment]:
         """The row in force at each time, and its segment as far as that time."""
@@ -173,4 +247,13 @@ class Path:
             points, weights = segment.nodes()
             return weighted_sum(weights, points)
 
-        return self._map(integral, self._segments).sum(0) / jnp.sum(self.durations)
+        return self._average(integral)
+
+
+def _integral(
+    segment: Segment, f: Callable[[Any], Any] | None, quadratic: Callable[[Any], Any]
+) -> Any:
+    """That of `quadratic(f(position))`. With no `f`, few nodes make it exact."""
+    if f is None:
+        return segment.integrate(quadratic, 1)
+    return segment.integrate(lambda position: quadratic(f(position)))

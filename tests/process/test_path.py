@@ -68,3 +68,44 @@ def test_a_duration_ends_the_path_early():
     assert 0 < path.stats.events < 100
     np.testing.assert_allclose(path.times[-1], 7.0)
     np.testing.assert_allclose(path.at(7.0 - 1e-9), path.positions[-1], atol=1e-8)
+
+
+def replicates(correlation):
+    """32 paths from their law, with the estimates of `BatchMeans`."""
+    lags = np.abs(np.arange(10)[:, None] - np.arange(10))
+    covariance = correlation**lags
+    starts = np.random.default_rng(0).multivariate_normal(np.zeros(10), covariance, 32)
+    precision = np.linalg.inv(covariance)
+
+    def path(x, key):
+        options = {"num_events": 2000, "observers": pdmp.observers.BatchMeans()}
+        return pdmp.simulate(lambda x: -x @ precision @ x / 2, x, key, **options)
+
+    return jax.vmap(path)(starts, jnp.arange(32))
+
+
+@pytest.mark.parametrize("correlation", [0.99, 0.9, 0.0])
+def test_ess_agrees_with_the_spread_of_replicates(correlation):
+    paths = replicates(correlation)
+    true = 1 / np.mean(np.square(paths.mean()))
+    # The means of 32 paths give it to a quarter, and one path cannot show an ESS of 2.
+    for ess in (paths.ess(), paths.observed.ess):
+        assert true / 2 < np.median(ess) < 2 * true + 2
+    assert true / 1.5 < np.median(paths.replicate_ess()) < 1.5 * true
+    assert np.median(paths.ess(batches=44)) > 40
+
+
+def test_replicate_ess_needs_replicates(path):
+    with pytest.raises(ValueError, match="two or more paths"):
+        path.replicate_ess()
+
+
+@pytest.mark.parametrize("method", ["mean", "cov", "ess", "replicate_ess"])
+def test_summaries_of_a_grid_need_less_memory_than_its_paths(method):
+    def path(key):
+        return pdmp.simulate(lambda x: -x @ x / 2, jnp.zeros(10), key, num_events=4000)
+
+    paths = jax.eval_shape(jax.vmap(path), jnp.arange(64))
+    compiled = jax.jit(getattr(pdmp.Path, method)).lower(paths).compile()
+    held = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(paths))
+    assert compiled.memory_analysis().temp_size_in_bytes < held / 2
