@@ -39,7 +39,10 @@ class Layout(NamedTuple):
         names = []
         for path, _ in jax.tree.leaves_with_path(tree):
             name = jax.tree_util.keystr(path, simple=True, separator=".")
-            names.append(f"x.{name}" if name[:1].isdigit() else name or "x")
+            # One that the user chose stays as it is, even `1|group`.
+            is_chosen = path and isinstance(getattr(path[0], "key", None), str)
+            is_number = name[:1].isdigit() and not is_chosen
+            names.append(f"x.{name}" if is_number else name or "x")
         return names
 
     def labels(self) -> list[str]:

@@ -71,6 +71,7 @@ class Fit:
     digest: Any
     witness: Any
     facts: Facts = field(metadata={"static": True})
+    marks: Any = None
 
 
 def typed(tree: Any, dtype: Any, xp: Any = jnp) -> Any:

@@ -14,10 +14,11 @@ from pdmpjax.program.compiling.compiled import Compiled
 
 
 class Stretch(NamedTuple):
-    """What the chains have done in one run. `draws` are as a tally holds them."""
+    """What the chains have done in one run. Its rows are as a tally holds them."""
 
     state: State
     draws: Array
+    marks: Array
     num_draws: Array
     counts: dict[str, Array]
 
@@ -70,8 +71,8 @@ class TracedChains:
 
         def stretch(state: State, blocks: Array) -> Stretch:
             state, tally = chain.step(state, blocks, self._rows)
-            draws = tally.draws[: self._rows]
-            return Stretch(state, draws, tally.num_draws, tally.counts)
+            draws, marks = tally.draws[: self._rows], tally.marks[: self._rows]
+            return Stretch(state, draws, marks, tally.num_draws, tally.counts)
 
         state = chain.init(seed, y, num_draws)
         if not self._outruns_rows:
@@ -83,7 +84,7 @@ class TracedChains:
 
         def further(done: Stretch) -> Stretch:
             new = stretch(done.state, blocks_left(done))
-            return Stretch(*new[:2], *jax.tree.map(jnp.add, done[2:], new[2:]))
+            return Stretch(*new[:3], *jax.tree.map(jnp.add, done[3:], new[3:]))
 
         shapes = jax.eval_shape(stretch, state, blocks)
         first = jax.tree.map(jnp.zeros_like, shapes)._replace(state=state)

@@ -1,6 +1,6 @@
 """A chain under way, and what one call to its loop has done. All loops share these."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -59,7 +59,10 @@ class Pace(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """What one call has done. The first `num_draws` rows of `draws` are positions."""
+    """What one call has done. The first `num_draws` rows of `draws` are positions.
+
+    Those of `marks`, where a loop keeps them, are `marks_of` its counts at each draw.
+    """
 
     events: Array
     iterations: Array
@@ -68,12 +71,48 @@ class Tally(NamedTuple):
     num_draws: Array
     draws: Array
     own_counts: Any = None
+    marks: Any = None
 
     @property
     def counts(self) -> dict[str, Any]:
         """All that adds up from call to call, the engine's own counts included."""
         names = "events", "iterations", "violations", "time"
         return {name: getattr(self, name) for name in names} | (self.own_counts or {})
+
+    def with_room_for_marks(self) -> "Tally":
+        marks = jnp.zeros((len(self.draws), len(marks_of(self.counts))), jnp.int32)
+        return self._replace(marks=marks)
+
+    def with_draw(self, x: Array, drew: Array) -> "Tally":
+        """The tally with x as its next draw, which is written over unless it `drew`."""
+        counted = self._replace(num_draws=self.num_draws + drew)
+        if not len(self.draws):
+            return counted
+        draws, marks = (
+            jax.lax.dynamic_update_index_in_dim(
+                rows, row, self.num_draws, 0, allow_negative_indices=False
+            )
+            for rows, row in (
+                (self.draws, x),
+                (self.marks, jnp.stack(marks_of(self.counts))),
+            )
+        )
+        return counted._replace(draws=draws, marks=marks)
+
+
+class Marks(NamedTuple):
+    """The counts that are kept draw by draw. Thinning has no `transitions`."""
+
+    iterations: Any
+    events: Any
+    transitions: Any
+    faults: Any
+
+
+def marks_of(counts: Mapping[str, Any]) -> Marks:
+    events, faults = counts["events"], counts["violations"] + counts.get("stalls", 0)
+    transitions = counts.get("transitions", 0 * events)
+    return Marks(counts["iterations"], events, transitions, faults)
 
 
 def begin(

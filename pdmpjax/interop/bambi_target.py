@@ -41,4 +41,7 @@ class BambiTarget(PyMCTarget):
             shape = -1, *values[name].shape
             slopes = jnp.concatenate([values[term].reshape(shape) for term in terms])
             values[name] -= jnp.tensordot(means, slopes, 1, precision="highest")
-        return {name: x for name, x in values.items() if name not in self._left_out}
+        return {name: values[name] for name in self._names()}
+
+    def _names(self) -> list[str]:
+        return [name for name in super()._names() if name not in self._left_out]

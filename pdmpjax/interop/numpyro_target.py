@@ -22,6 +22,7 @@ from pdmpjax.interop.numpyro_sites import (
     is_observed,
     is_scanned,
 )
+from pdmpjax.targets.axes import Axes
 from pdmpjax.targets.target import Annotations, BaseTarget
 
 
@@ -117,6 +118,22 @@ class NumPyroTarget(BaseTarget):
             if is_observed(site) and not is_factor(site) and name not in computed
         }
         return Annotations(self._sites.dims, {}, data)
+
+    def axes(self) -> Axes:
+        return Axes(self._sites.dims)
+
+    def log_terms(self, position: Any) -> dict[str, Any]:
+        # Only under a trace does a value out of range give -inf, and not an error.
+        return jax.jit(self._log_terms)(position)
+
+    def _log_terms(self, position: Any) -> dict[str, Any]:
+        values = self.report(position)
+        trace = self._trace({name: values[name] for name in position})
+        return {
+            name: site["fn"].log_prob(site["value"])
+            for name, site in trace.items()
+            if site["type"] == "sample"
+        }
 
     def pointwise_log_likelihood(self, position: Any) -> dict[str, Any]:
         values = self.report(position)

@@ -24,6 +24,7 @@ from pdmpjax.interop.pymc_reference import Reference
 from pdmpjax.interop.pytensor_checks import count_zero_sums, without_zero_sum_checks
 from pdmpjax.interop.pytensor_data import GraphOfData
 from pdmpjax.interop.pytensor_graph import JaxGraph
+from pdmpjax.targets.axes import Axes
 from pdmpjax.targets.target import Annotations, BaseTarget
 
 _NOT_PICKLED = "_converted", "_agreed", "_state"
@@ -90,6 +91,20 @@ class PyMCTarget(BaseTarget):
 
     def annotations(self) -> Annotations:
         return self._annotations
+
+    def axes(self) -> Axes:
+        dims, coords = self._annotations[:2]
+        return Axes({name: dims.get(name, ()) for name in self._names()}, coords)
+
+    def _names(self) -> list[str]:
+        """Those of the variables that are reported."""
+        return [x.name for x in self._reported]
+
+    def log_terms(self, position: Any) -> dict[str, Any]:
+        parts = [*self.model.basic_RVs, *self.model.potentials]
+        terms = self.model.logp(parts, sum=False)
+        own = Reference(self._inputs, terms, self._data, self.model.check_bounds)
+        return dict(zip((x.name for x in parts), own(position), strict=True))
 
     def pointwise_log_likelihood(self, position: Any) -> dict[str, Any]:
         if not self._observed:

@@ -102,6 +102,7 @@ class Call:
         model = self.model
         return {
             **plan.as_traits(model.rows.num_rows if plan.subsamples else 0),
+            **model.target.axes().as_traits(),
             "doubts": doubts,
             "certified": certified,
             "epochs_per_iteration": engine.sampler.epochs_per_iteration(model),

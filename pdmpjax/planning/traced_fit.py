@@ -137,6 +137,7 @@ class _Fitting:
             np.zeros(DIGEST_LENGTH, np.uint8),
             self._evaluate(now.x)[0].astype(self._dtype),
             Facts.of(model.layout, count, goal.keeps, facts, identity),
+            stretch.marks[:, : count * goal.keeps],
         )
 
     def _located(self) -> Located:

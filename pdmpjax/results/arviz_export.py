@@ -8,9 +8,10 @@ import jax
 import numpy as np
 
 from pdmpjax.driver.record import Record
-from pdmpjax.results import format_1
+from pdmpjax.results import format_1, sample_stats
 from pdmpjax.results.fingerprint import fingerprint
 from pdmpjax.targets import Model, as_model
+from pdmpjax.targets.axes import Axes
 from pdmpjax.targets.target import Annotations
 
 _SAMPLE_DIMS = ("chain", "draw")
@@ -33,7 +34,8 @@ def export(
     except ImportError:
         raise ImportError("to_arviz needs ArviZ: pip install arviz") from None
     groups: dict[str, Arrays] = {"posterior": posterior}
-    own = Annotations({}, {}, {})
+    groups["sample_stats"] = stats = sample_stats.per_draw(record)
+    own = Annotations(*Axes.from_traits(record.traits), {})
     if model is not None:
         target, unflatten = model.target, model.layout.unflatten
         positions, own = record.collection.draws, target.annotations()
@@ -48,7 +50,7 @@ def export(
             groups["log_likelihood"] = _at_each_draw(
                 lambda x: target.pointwise_log_likelihood(unflatten(x)), positions
             )
-        groups["sample_stats"] = {"lp": -_at_each_draw(model.potential, positions)}
+        stats["lp"] = -_at_each_draw(model.potential, positions)
         groups["observed_data"] = own.observed_data
         groups["constant_data"] = own.constant_data
     elif log_likelihood:
@@ -56,11 +58,10 @@ def export(
             "log_likelihood=True needs the model, and this result was opened without "
             "it. Give it again: pdmp.load(path, target)."
         )
-    axes = _Axes(own, _checked(dims, groups), coords or {})
+    labeller = _Labeller(own, _checked(dims, groups), coords or {})
+    attributes = sample_stats.attributes(record)
     datasets = {
-        group: xarray.Dataset(
-            *axes.labelled(group, arrays), attrs={"inference_library": "pdmpjax"}
-        )
+        group: xarray.Dataset(*labeller.labelled(group, arrays), attrs=attributes)
         for group, arrays in groups.items()
         if arrays
     }
@@ -116,7 +117,7 @@ def _checked(dims: Any, groups: Mapping[str, Arrays]) -> dict[str, list[str]]:
     }
 
 
-class _Axes:
+class _Labeller:
     """Names and labels for the axes of each variable. The user's come first."""
 
     def __init__(

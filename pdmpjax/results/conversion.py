@@ -57,6 +57,7 @@ def as_fit(record: Record) -> Fit:
         np.frombuffer(digest, np.uint8),
         np.full(len(status), np.nan, dtype),
         Facts.of(record.layout, count, run.keeps, traits, settings),
+        None if run.marks is None else run.marks[:, : run.draws.shape[1]],
     )
 
 
@@ -68,7 +69,7 @@ def as_record(fit: Fit) -> Record:
     counts = {name: x.astype(x.dtype.kind + "8") for name, x in fit.counts.items()}
     num_draws = np.full(len(fit.status), facts.num_draws)
     record = Record(
-        Collection(fit.state, fit.positions, facts.keeps, num_draws, counts),
+        Collection(fit.state, fit.positions, facts.keeps, num_draws, counts, fit.marks),
         facts.layout,
         fit.start,
         fit.tuning,

@@ -25,11 +25,11 @@ from pdmpjax.process import Stats
 from pdmpjax.results import arviz_export, conversion, storage
 from pdmpjax.results.batches import Origin, is_same, selected
 from pdmpjax.results.drawing import judged, require_draws_fit, with_problems
-from pdmpjax.results.names import names_of
 from pdmpjax.results.pickling import Reopen, sealed
 from pdmpjax.results.summary import Summary
 from pdmpjax.results.tuning import ExplainedTuning, explanation
 from pdmpjax.settings import computing_in
+from pdmpjax.targets.axes import Axes
 
 
 @jax.tree_util.register_pytree_node_class
@@ -192,8 +192,9 @@ class Result:
 
     def summary(self, quantiles: Sequence[float] = (0.05, 0.5, 0.95)) -> Summary:
         """Mean, sd, quantiles, MCSE, ESS and R-hat by parameter name."""
-        inclusion = self._record.traits["inclusion"]
-        return Summary(*self._flat(), quantiles, inclusion)
+        traits = self._record.traits
+        axes = Axes.from_traits(traits)
+        return Summary(*self._flat(), quantiles, traits["inclusion"], axes)
 
     def extend(self, n: int) -> Result:
         """A new result with `n` more draws per chain: no new warm-up or compilation."""
@@ -235,16 +236,16 @@ class Result:
     ) -> Any:
         """An `InferenceData` for ArviZ 0.x, or a `DataTree` for 1.x.
 
-        It has `posterior` and `sample_stats`. A NumPyro or PyMC model adds
-        `observed_data` and its own dimension names and labels. A result that was opened
-        without its model has `posterior` alone.
+        It has `posterior` and `sample_stats`, with a model's own dimension names and
+        labels. `lp`, `observed_data` and `constant_data` need the model, so a result
+        that was opened without it lacks them.
 
         Args:
             log_likelihood: whether to add each observation's, as `arviz.loo` needs.
             coords: labels by dimension name, such as `{"school": ["A", "B"]}`.
             dims: dimension names by variable, such as `{"theta": ["school"]}`.
         """
-        names = names_of(self._flat()[1])
+        names = self._flat()[1].names()
         posterior = dict(zip(names, jax.tree.leaves(self.draws), strict=True))
         try:
             runner = self._running()
@@ -252,7 +253,9 @@ class Result:
             if log_likelihood:
                 raise
             runner = None
-            warnings.warn(f"Only the posterior is exported. {error}", stacklevel=2)
+            warnings.warn(
+                f"All that needs the model is left out. {error}", stacklevel=2
+            )
         model = None if runner is None else runner.chains.engine.model
         with computing_in(self._record.start.dtype):
             return arviz_export.export(

@@ -68,6 +68,7 @@ def write(record: Record, path: Path) -> None:
     run = record.collection
     contents = {
         "positions": run.positions[:, : run.num_draws.max()],
+        "marks": None if run.marks is None else run.marks[:, : run.num_draws.max()],
         "start": record.layout.unflatten(record.start),
         "reported": record.reported,
         "observed": record.observed,
@@ -149,7 +150,12 @@ def _record(header: dict[str, Any], arrays: dict[str, np.ndarray]) -> Record:
     num_draws = counts.pop("draws")
     return Record(
         Collection(
-            part("state"), part("positions"), header["keeps"], num_draws, counts
+            part("state"),
+            part("positions"),
+            header["keeps"],
+            num_draws,
+            counts,
+            decoded(header.get("marks"), arrays),
         ),
         Layout(tree, tuple(leaf.shape for leaf in leaves)),
         np.concatenate([leaf.ravel() for leaf in leaves]),

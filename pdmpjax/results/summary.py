@@ -3,12 +3,14 @@
 import html
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pdmpjax.arguments import Layout
 from pdmpjax.diagnostics import estimators
+from pdmpjax.targets.axes import Axes
 
 _MOST_ROWS = 100
 
@@ -16,7 +18,8 @@ _MOST_ROWS = 100
 class Summary(Mapping[str, dict[str, Any]]):
     """Statistics by parameter name, such as `summary["beta[0]"]["mean"]`.
 
-    The name of a whole array, such as `"beta"`, gives arrays of its shape.
+    The name of a whole array, such as `"beta"`, gives arrays of its shape. A model's
+    own labels take the place of numbers, as in `"mean[early]"`.
     """
 
     def __init__(
@@ -25,6 +28,7 @@ class Summary(Mapping[str, dict[str, Any]]):
         layout: Layout,
         quantiles: Sequence[float],
         inclusion: bool = False,
+        axes: Axes | None = None,
     ) -> None:
         if not all(0 <= q <= 1 for q in quantiles):
             raise ValueError(f"quantiles must lie between 0 and 1, not {quantiles}.")
@@ -35,11 +39,13 @@ class Summary(Mapping[str, dict[str, Any]]):
             columns["inclusion"] = np.mean(pooled != 0, axis=0)
         self.columns = columns | _diagnostics(draws)
         self._layout = layout
-        self._rows = {label: i for i, label in enumerate(layout.labels())}
+        labels = (axes or Axes()).labels(layout)
+        self._rows = {label: i for i, label in enumerate(labels)}
 
     def __getitem__(self, name: str) -> dict[str, Any]:
-        if name in self._rows:
-            return {k: float(v[self._rows[name]]) for k, v in self.columns.items()}
+        row = self._rows.get(name)
+        if (row := self._by_number.get(name) if row is None else row) is not None:
+            return {k: float(v[row]) for k, v in self.columns.items()}
         if name not in (names := self._layout.names()):
             raise KeyError(f"There is no parameter {name!r}, only {names}.")
         leaves = self._layout.tree.flatten_up_to
@@ -47,6 +53,14 @@ class Summary(Mapping[str, dict[str, Any]]):
             k: leaves(self._layout.unflatten(v))[names.index(name)]
             for k, v in self.columns.items()
         }
+
+    @cached_property
+    def _by_number(self) -> dict[str, int]:
+        """Numbers serve too, unless a variable's own labels could be taken for them."""
+        rows = {label: i for i, label in enumerate(self._layout.labels())}
+        moved = (label for label, i in rows.items() if self._rows.get(label, i) != i)
+        unclear = {label.rpartition("[")[0] for label in moved}
+        return {k: i for k, i in rows.items() if k.rpartition("[")[0] not in unclear}
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._rows)
@@ -98,14 +112,16 @@ def _diagnostics(draws: np.ndarray) -> dict[str, np.ndarray]:
 
     columns = np.ascontiguousarray(np.moveaxis(draws, -1, 0), float)
     with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # A constant coordinate gets NaN.
+        warnings.simplefilter("ignore")
         values = (
             array_stats.mcse(columns, method="mean"),
             array_stats.ess(columns, method="bulk"),
             array_stats.ess(columns, method="tail", prob=(0.05, 0.95)),
             estimators.rhat(draws),
         )
-    return dict(zip(names, values, strict=True))
+    # A coordinate that has never moved shows nothing of how well it would mix.
+    is_still = np.ptp(columns, axis=(1, 2)) == 0
+    return dict(zip(names, np.where(is_still, np.nan, values), strict=True))
 
 
 def _cell(column: str, value: float) -> str:

@@ -236,6 +236,7 @@ def require_finite_start(model: Model, value: Any, gradient: Any) -> None:
         what = f"gradient with respect to {model.layout.labels()[bad[0]]} is not finite"
     else:
         what = f"log density is {-float(value)}"
+        what += _culprits(model)
     if reads_nan(model):
         raise ValueError(
             f"The {what} at init, and the data that it reads hold NaN. Drop or fill in "
@@ -246,6 +247,23 @@ def require_finite_start(model: Model, value: Any, gradient: Any) -> None:
         f"The {what} at init. Start strictly inside the support, where the density is "
         "smooth, and look for an overflow, a log or root of zero, or infinite data."
     )
+
+
+def _culprits(model: Model) -> str:
+    """The variables whose own terms are not finite at the start, in brackets."""
+    position = model.layout.unflatten(model.start)
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            terms = model.target.log_terms(position)
+    except Exception:  # noqa: BLE001 - The message can do without them.
+        return ""
+    places = {name: np.argwhere(~np.isfinite(term)) for name, term in terms.items()}
+    found = [
+        f"{name}{bad[0].tolist() or ''}" + f" and {len(bad) - 1} more" * (len(bad) > 1)
+        for name, bad in places.items()
+        if len(bad)
+    ]
+    return f" (through the term of {', '.join(found[:5])})" if found else ""
 
 
 def reads_nan(model: Model) -> Any:

@@ -10,6 +10,7 @@ from jax import Array
 
 from pdmpjax.arguments import Layout, as_position, flatten_like, is_traced
 from pdmpjax.program.rewrites.rows.row_split import Rows
+from pdmpjax.targets.axes import Axes
 from pdmpjax.targets.constraints import Constraints, path_name
 from pdmpjax.targets.domain import Domain
 
@@ -85,6 +86,14 @@ class BaseTarget:
     def annotations(self) -> Annotations:
         """Dimension names, labels and data, for the export to ArviZ."""
         return Annotations({}, {}, {})
+
+    def axes(self) -> Axes:
+        """The names and labels in `annotations`, found without reading any data."""
+        return Axes()
+
+    def log_terms(self, position: Any) -> dict[str, Any]:
+        """The log density's terms by variable, if it has such. They serve messages."""
+        return {}
 
     def awaits_comparison(self) -> bool:
         """Whether it is a translation that has yet to be held against its original."""

@@ -149,7 +149,7 @@ class AdjustedLoop:
                 verdict = Verdict(*(live & flag for flag in verdict))
                 run, drew = _counted_down(run, verdict, timing)
                 tally = self._tallied(tally, state, head, verdict, run.particle, live)
-                tally = _with_draw(tally, new.current.x, drew)
+                tally = tally.with_draw(new.current.x, drew)
                 if recorder:
                     # A draw stands for the time since the last one.
                     y, no = new.current.y, jnp.zeros((), bool)
@@ -252,14 +252,5 @@ def _empty_tally(y: Array, capacity: int) -> Tally:
     zero = jnp.zeros((), jnp.int32)
     own = dict.fromkeys(_COUNTS, zero) | {"stall_offsets": jnp.zeros_like(y)}
     draws = jnp.zeros((capacity + bool(capacity), *y.shape), y.dtype)
-    return Tally(zero, zero, zero, jnp.zeros((), y.dtype), zero, draws, own)
-
-
-def _with_draw(tally: Tally, x: Array, drew: Array) -> Tally:
-    draws = tally.draws
-    if len(draws):
-        # The row is written over until a draw moves on from it.
-        draws = lax.dynamic_update_index_in_dim(
-            draws, x, tally.num_draws, 0, allow_negative_indices=False
-        )
-    return tally._replace(num_draws=tally.num_draws + drew, draws=draws)
+    tally = Tally(zero, zero, zero, jnp.zeros((), y.dtype), zero, draws, own)
+    return tally.with_room_for_marks()

@@ -27,7 +27,7 @@ from pdmpjax.engines.runs import (
 )
 from pdmpjax.process.lanes import any_lane, select
 from pdmpjax.process.local.clocks import LocalProcess
-from pdmpjax.process.local.tables import rows_of, with_row
+from pdmpjax.process.local.tables import rows_of
 from pdmpjax.process.local.visit import Limit, Visitor, forgotten
 from pdmpjax.process.status import Status
 
@@ -128,15 +128,12 @@ class LocalLoop:
                 no = jnp.zeros((), bool)
                 held = Leg(x, jnp.zeros_like(x), jnp.where(drew, spacing, 0), no, no)
                 record = recorder(record, held)
-            tally = Tally(
-                tally.events + sweep.events,
-                tally.iterations + sweep.iterations,
-                tally.violations + sweep.violations,
-                tally.time + sweep.now,
-                tally.num_draws + drew,
-                # The row is written over until a draw moves on from it.
-                with_row(tally.draws, tally.num_draws, x) if capacity else tally.draws,
-            )
+            tally = tally._replace(
+                events=tally.events + sweep.events,
+                iterations=tally.iterations + sweep.iterations,
+                violations=tally.violations + sweep.violations,
+                time=tally.time + sweep.now,
+            ).with_draw(x, drew)
             return count + 1, select(awake, new, run), tally, record
 
         zero, x = jnp.int32(0), run.particle.x
@@ -145,7 +142,7 @@ class LocalLoop:
         return lax.while_loop(
             lambda c: (c[0] != pace.blocks) & any_lane(has_room(c[1], c[2])),
             one_block,
-            (zero, run, tally, record),
+            (zero, run, tally.with_room_for_marks(), record),
         )[1:]
 
     def _scheduler(self, in_order: bool) -> Scheduler:

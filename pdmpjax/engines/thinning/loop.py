@@ -118,7 +118,7 @@ def _advance(
             live = awake & run.active
             new, leg, drew = _step(iterate, run, _row(noise, i), spacing, live)
             draw = thinning.process.flow(leg.x, leg.v, run.until_draw)[0]
-            tally = _tallied(tally, leg, live, drew, draw if capacity else None)
+            tally = _tallied(tally, leg, live).with_draw(draw, drew)
             return i + 1, new, tally, recorder(record, leg) if recorder else record
 
         _, run, tally, record = lax.while_loop(
@@ -136,7 +136,7 @@ def _advance(
     return lax.while_loop(
         lambda c: (c[0] != pace.blocks) & any_lane(has_room(c[1], c[2])),
         one_block,
-        (zero, run, tally, record),
+        (zero, run, tally.with_room_for_marks(), record),
     )[1:]
 
 
@@ -171,22 +171,12 @@ def _step(
     return new, leg, drew
 
 
-def _tallied(
-    tally: Tally, leg: Leg, live: Array, drew: Array, draw: Array | None
-) -> Tally:
-    draws = tally.draws
-    if draw is not None:
-        # The row is written over until a draw moves on from it.
-        draws = lax.dynamic_update_index_in_dim(
-            draws, draw, tally.num_draws, 0, allow_negative_indices=False
-        )
-    return Tally(
-        tally.events + leg.jumped,
-        tally.iterations + live,
-        tally.violations + leg.violated,
-        tally.time + leg.duration,
-        tally.num_draws + drew,
-        draws,
+def _tallied(tally: Tally, leg: Leg, live: Array) -> Tally:
+    return tally._replace(
+        events=tally.events + leg.jumped,
+        iterations=tally.iterations + live,
+        violations=tally.violations + leg.violated,
+        time=tally.time + leg.duration,
     )
 
 
