@@ -1,9 +1,4 @@
-"""`expectation`: a Monte Carlo average that JAX can differentiate.
-
-The draws are those of `sample`, held fixed. Each carries a weight of one whose
-derivative is that of its density. The weighted average then has the derivative
-`E[∂f] + Cov(f, ∂ log p)`.
-"""
+"""`expectation`: a Monte Carlo average that JAX can differentiate."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,23 +6,34 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from pdmpjax.api.in_trace import is_in_trace, sampled_in_trace
 from pdmpjax.api.on_host import sampled_on_host
-from pdmpjax.arguments import Layout, as_count, as_key, is_traced
+from pdmpjax.api.weighting import weighted_average
+from pdmpjax.arguments import (
+    Layout,
+    as_count,
+    as_key,
+    is_traced,
+    require_positive_number,
+)
 from pdmpjax.diagnostics import reporting
+from pdmpjax.diagnostics.rounding import TOLERABLE_NOISE, grain
 from pdmpjax.driver.fit import Fit, typed
 from pdmpjax.driver.placement import Placement
 from pdmpjax.engines.base import Tuning
 from pdmpjax.engines.plan import Plan
+from pdmpjax.errors import FewDigitsError
 from pdmpjax.planning.building import placement_for
 from pdmpjax.planning.call import Call, Goal
+from pdmpjax.planning.precision import Precision
 from pdmpjax.planning.warm_start import WarmStart
 from pdmpjax.process import Status
 from pdmpjax.results.result import Result, as_warm_start
-from pdmpjax.targets import as_model
-from pdmpjax.targets.target import as_scalar
+from pdmpjax.settings import computing_in, usual_settings
+from pdmpjax.targets import Model, Target, as_model
 
 # Under `jit` no warning can be given, so chains this far apart are a failure.
 _HOPELESS_RHAT = 1.5
@@ -59,9 +65,10 @@ class WarmChains:
         return self.plan.engine
 
 
+@usual_settings()
 def expectation(
     f: Callable[[Any, Any], Any],
-    logdensity: Callable[[Any, Any], Any],
+    logdensity: Callable[[Any, Any], Any] | Target,
     params: Any,
     init: Any = None,
     key: Any = None,
@@ -79,11 +86,13 @@ def expectation(
     """Estimate `E[f(x, params)]` under the density `exp(logdensity(x, params))`.
 
     It works under `jit`, `vmap` and `grad`, which gives a consistent estimate of the
-    gradient. The density need not be normalised, but its support must not depend on
-    `params`. A failure raises `SamplingError`, or under `jit` gives NaN.
+    gradient. The density need not be normalised. A failure raises `SamplingError`, or
+    under `jit` gives NaN. So does the gradient, with a `ValueError`, if a jump or a
+    wall moves with `params`.
 
     Args:
         f: returns an array or a pytree of arrays.
+        logdensity: a function, or a `Target` whose function takes `(x, params)`.
         params: any pytree.
         init: one position, or the chains of an earlier call, which then go on with
             their tuning. That suits `params` that move by small steps.
@@ -97,56 +106,67 @@ def expectation(
     >>> bool(abs(jax.grad(second)(1.0) - 2) < 0.5)
     True
     """
-    if not (callable(f) and callable(logdensity)):
-        raise TypeError("f and logdensity must be functions of (position, params).")
+    if not (callable(f) and (callable(logdensity) or isinstance(logdensity, Target))):
+        raise TypeError(
+            "f must be a function of (position, params), and logdensity such a "
+            "function or a pdmp.Target that holds one."
+        )
+    target = logdensity if isinstance(logdensity, Target) else Target(logdensity)
     key, goal = as_key(key), Goal(as_count("num_draws", num_draws))
     warm, count = as_warm_start(warm_start), as_count("num_chains", num_chains)
+    require_positive_number("warmup", warmup)
     if isinstance(carried := init, WarmChains):
         x = lax.stop_gradient(carried.flat_positions)
         warm = WarmStart(carried.plan, carried.tuning, carried.layout, x[0], x)
         init, count = None, len(x)
-    fixed = _held(params)
-    start = warm.layout.unflatten(warm.start) if warm and init is None else init
-    model = as_model(lambda x: logdensity(x, fixed), start)
     goes_on = warm is not None and warm.chains is not None
+    start = warm.layout.unflatten(warm.start) if warm and init is None else init
+    fixed = target.given(_held(params))
+
+    def sampled(model: Model, precision: Precision) -> Result:
+        call = Call.of(
+            model,
+            Placement.in_trace(count) if in_trace else placement_for(model, count),
+            carried.engine if goes_on and engine == "auto" else engine,
+            sampler,
+            bound,
+            preconditioner=preconditioner,
+            effort=warmup,
+            expected_draws=goal.expected_draws(count),
+            subsample="auto" if sampler else False,
+            warm_start=warm,
+            precision=precision,
+        )
+        if in_trace:
+            return sampled_in_trace(call, goal, key, _held, prefers_proof=True)
+        return sampled_on_host(call, goal, key)
+
+    model = as_model(fixed, start, is_position=init is None)
     in_trace = goes_on or is_in_trace(model, key, warm, sampler, bound)
-    call = Call.of(
-        model,
-        Placement.in_trace(count) if in_trace else placement_for(model, count),
-        carried.engine if goes_on and engine == "auto" else engine,
-        sampler,
-        bound,
-        preconditioner=preconditioner,
-        effort=warmup,
-        expected_draws=goal.expected_draws(count),
-        subsample="auto" if sampler else False,
-        warm_start=warm,
-    )
-    if in_trace:
-        result = sampled_in_trace(call, goal, key, _held, prefers_proof=True)
-    else:
-        result = sampled_on_host(call, goal, key)
-    chains = _chains_of(result, carried if goes_on else None)
+    try:
+        result = sampled(model, Precision(may_widen=not in_trace))
+    except FewDigitsError as error:
+        with computing_in(np.float64):
+            wide = as_model(fixed, start, init is None, np.float64)
+            result = sampled(wide, Precision(np.float64, error.reason))
+    dtype = model.start.dtype
+    chains = _chains_of(result, carried if goes_on else None, dtype)
     if not is_traced(chains):
         _report(result, chains, in_trace)
 
-    def weighted(x: Array) -> tuple[Any, Array]:
-        position = model.layout.unflatten(x)
-        density = as_scalar(logdensity(position, params), "The log density")
-        return f(position, params), _weight(density)
-
-    draws = result._fit.positions
-    values, weights = jax.vmap(weighted)(draws.reshape(-1, draws.shape[-1]))
-    # Multiplying by NaN spoils the gradient too.
-    sound = jnp.where(jnp.all(chains.stats.status == 0), 1, jnp.nan)
-    weights = weights / jnp.sum(weights) * sound
-    value = jax.tree.map(
-        lambda y: jnp.tensordot(weights, y, 1, precision="highest"), values
+    live, layout, draws = target.given(params), model.layout, result._fit.positions
+    value = weighted_average(
+        lambda x: f(live.parameters_at(layout.unflatten(x)), params),
+        lambda x: -live.potential_at(layout.unflatten(x)),
+        live.domain(layout, dtype),
+        jnp.asarray(draws.reshape(-1, layout.size), dtype),
+        jnp.all(chains.stats.status == 0),
     )
     return (value, chains) if return_chains else value
 
 
-def _chains_of(result: Result, carried: WarmChains | None) -> WarmChains:
+def _chains_of(result: Result, carried: WarmChains | None, dtype: Any) -> WarmChains:
+    """The chains in the caller's precision, in which `f` will see the draws."""
     fit: Fit = result._fit
     if carried and result.engine != carried.engine:
         raise ValueError(
@@ -155,14 +175,19 @@ def _chains_of(result: Result, carried: WarmChains | None) -> WarmChains:
         )
     is_apart = (fit.findings.mixing.rhat > _HOPELESS_RHAT) & (fit.status == 0)
     is_apart &= fit.findings.mixing.disagreeing >= 0
+    noise = fit.findings.noise
+    if fit.start.dtype != dtype:
+        noise = grain(fit.tuning.frame, fit.ends, dtype)
+    lacks_digits = (noise > TOLERABLE_NOISE) & (fit.status == 0)
+    status = jnp.where(is_apart, Status.NOT_MIXED.value, fit.status)
     stats = replace(
-        result.stats, status=jnp.where(is_apart, Status.NOT_MIXED.value, fit.status)
+        result.stats, status=jnp.where(lacks_digits, Status.FEW_DIGITS.value, status)
     )
     plan = Plan.from_traits(fit.facts.traits, fit.tuning.frame)
     # A loop can then carry the chains of a plain call, and those that it makes of them.
     parts = fit.ends, fit.tuning, stats, fit.findings.ok
     chains = WarmChains(*parts, fit.facts.layout, carried.plan if carried else plan)
-    return typed(chains, fit.start.dtype)
+    return typed(chains, dtype)
 
 
 def _report(result: Result, chains: WarmChains, was_in_trace: bool) -> None:
@@ -171,18 +196,6 @@ def _report(result: Result, chains: WarmChains, was_in_trace: bool) -> None:
         raise reporting.failure(status)
     for problem in result.problems * was_in_trace:
         reporting.warn(problem)
-
-
-@jax.custom_jvp
-def _weight(logdensity: Array) -> Array:
-    """A density over its present value: one, or NaN outside the support."""
-    return jnp.where(jnp.isfinite(logdensity), jnp.ones_like(logdensity), jnp.nan)
-
-
-@_weight.defjvp
-def _weight_derivative(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    weight = _weight(*primals)
-    return weight, weight * tangents[0]
 
 
 def _held(tree: Any) -> Any:

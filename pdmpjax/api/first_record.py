@@ -10,6 +10,7 @@ from pdmpjax.engines.plan import Cause
 from pdmpjax.engines.runs import ENDLESS
 from pdmpjax.planning.attempts import Prepared
 from pdmpjax.planning.call import Call, Goal
+from pdmpjax.results.drawing import require_draws_fit
 
 
 def first_record(
@@ -26,9 +27,17 @@ def first_record(
     if goal.spacing is not None:
         tuning = tuning._replace(spacing=goal.spacing)
     if stop is not None and stop.time is not None:
-        count = math.ceil(stop.time / tuning.spacing)
+        count = math.ceil(min(stop.time / tuning.spacing, 2**31))
+        if wanted is None and count == 2**31:
+            raise ValueError(
+                f"Stop(time={stop.time:g}) would take 2**31 draws or more per chain, "
+                f"which are {tuning.spacing:.3g} apart. Give a shorter time."
+            )
         if wanted is None or count <= wanted:
             wanted, tuning = count, tuning._replace(spacing=stop.time / count)
+            if goal.keeps:
+                size = call.placement.chains, count, model.layout.size
+                require_draws_fit(*size, chains.dtype)
     events = ENDLESS if stop is None or stop.events is None else int(stop.events)
     tuning = chains.typed(tuning)
     state = chains.start(

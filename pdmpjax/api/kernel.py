@@ -7,7 +7,7 @@ import jax
 from jax import Array
 
 from pdmpjax.api.simulation import Simulation, run_pure
-from pdmpjax.arguments import as_count, as_key, is_traced, require_positive
+from pdmpjax.arguments import as_count, as_key, is_traced, require_positive_number
 from pdmpjax.diagnostics import reporting
 from pdmpjax.engines.request import as_bound, require_engine
 from pdmpjax.engines.runs import PATIENCE
@@ -15,6 +15,7 @@ from pdmpjax.planning.building import SHORT_BLOCK
 from pdmpjax.process import Stats
 from pdmpjax.results.result import Result, as_warm_start
 from pdmpjax.samplers import ZigZag
+from pdmpjax.settings import usual_settings
 from pdmpjax.targets import BaseTarget, DataTarget
 
 
@@ -66,9 +67,9 @@ def kernel(
     >>> state = zigzag.init(jnp.zeros(2), 0)
     >>> state, stats = zigzag.step(1, state)
     """
-    require_positive("duration", duration)
+    require_positive_number("duration", duration)
     patience = as_count("patience", patience)
-    require_positive("step_size", step_size)
+    require_positive_number("step_size", step_size)
     warm = as_warm_start(warm_start)
     engine = ("auto" if warm else "thinning") if engine is None else engine
     require_engine(engine)
@@ -103,6 +104,7 @@ def kernel(
     def state_at(simulation: Simulation, x: Array, particle: Any) -> KernelState:
         return KernelState(own.parameters_at(simulation.layout.unflatten(x)), particle)
 
+    @usual_settings()
     def init(position: Any, key: Any) -> KernelState:
         simulation, key = simulation_at(position), as_key(key)
         simulation.require_finite_start()
@@ -116,6 +118,7 @@ def kernel(
 
         return run_pure(start, key, simulation.start)
 
+    @usual_settings()
     def step(key: Any, state: KernelState) -> tuple[KernelState, Stats]:
         if not isinstance(state, KernelState):
             raise TypeError("step takes (key, state), with a state from kernel.init.")

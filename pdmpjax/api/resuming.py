@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from pdmpjax.arguments import is_traced
+from pdmpjax.arguments import as_position, is_traced
 from pdmpjax.diagnostics import reporting
 from pdmpjax.diagnostics.checks import Checker
 from pdmpjax.driver.record import Record
@@ -19,7 +19,7 @@ from pdmpjax.program.compiling.compiled import is_staging
 from pdmpjax.results import format_1
 from pdmpjax.results.fingerprint import described, fingerprint
 from pdmpjax.settings import computing_in
-from pdmpjax.targets import as_model
+from pdmpjax.targets import BaseTarget, as_model
 from pdmpjax.targets.evaluator import Evaluator
 from pdmpjax.targets.row_evaluator import RowEvaluator
 
@@ -42,6 +42,25 @@ def settings_of(call: Call, **settings: Any) -> dict[str, str]:
     }
 
 
+def with_classes_of(init: Any, target: Any, record: Record) -> Record:
+    """A record from a file, in the user's own pytree classes, which no file holds."""
+    has_target = isinstance(target, BaseTarget)
+    layout = as_position(target.position_of(init) if has_target else init)[1]
+    saved = record.layout
+    is_alike = (layout.names(), layout.shapes) == (saved.names(), saved.shapes)
+    if not is_alike:
+        raise ValueError(
+            "init must be shaped like the saved run's position, whose shapes are "
+            f"{dict(zip(saved.names(), saved.shapes, strict=True))}."
+        )
+
+    def restored(tree: Any) -> Any:
+        is_position = jax.tree.structure(tree) == saved.tree
+        return layout.tree.unflatten(jax.tree.leaves(tree)) if is_position else tree
+
+    return replace(record, layout=layout, reported=restored(record.reported))
+
+
 def reopened(
     target: Any,
     sampler: Any,
@@ -54,7 +73,14 @@ def reopened(
     """Running chains for a record, from the user's objects."""
     start, watches_ess = record.start, record.traits["watches_ess"]
     with computing_in(start.dtype):
-        model = adapted_model(target, record.layout.unflatten(start), True)
+        try:
+            model = adapted_model(target, record.layout.unflatten(start), True)
+        except AttributeError as error:
+            raise TypeError(
+                f"The target does not take the saved position: {error}. A file holds "
+                "no class of your own, so give it again: pdmp.load(path, target, "
+                "init=init)."
+            ) from error
         if is_staging() or is_traced(model.written, model.domain):
             raise TypeError(
                 "A saved run cannot go on under jit or vmap. Use warm_start."

@@ -14,7 +14,7 @@ from pdmpjax.api.in_trace import (
     sampled_in_trace,
 )
 from pdmpjax.api.on_host import sampled_on_host
-from pdmpjax.api.resuming import reopened
+from pdmpjax.api.resuming import reopened, with_classes_of
 from pdmpjax.arguments import as_count, as_key, require_positive_number
 from pdmpjax.driver.placement import Placement
 from pdmpjax.driver.stopping import Stop
@@ -184,10 +184,12 @@ def sample(
     return sampled_in_trace(call, goal, key)
 
 
+@usual_settings()
 def load(
     path: str | os.PathLike,
     target: Any = None,
     *,
+    init: Any = None,
     sampler: Any = None,
     bound: Any = None,
     observers: Any = None,
@@ -196,9 +198,12 @@ def load(
     """Open a file from `Result.save` or `checkpoint=`.
 
     A file holds no code. To `extend` the result, give the target again, along with any
-    sampler, bound and observers that the run was given.
+    sampler, bound and observers that the run was given. If the position is of a class
+    of your own, give an `init` like the run's too.
     """
     record = storage.read(Path(path).expanduser())
+    if init is not None:
+        record = with_classes_of(init, target, record)
     if target is None:
         return Result(record)
     runner, record = reopened(target, sampler, bound, observers, progress, record, path)

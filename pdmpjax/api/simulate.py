@@ -8,13 +8,14 @@ import numpy as np
 from jax import Array, lax
 
 from pdmpjax.api.simulation import Simulation, run_pure
-from pdmpjax.arguments import as_count, as_key, is_traced, require_positive
+from pdmpjax.arguments import as_count, as_key, is_traced, require_positive_number
 from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.memory import require_room
 from pdmpjax.engines.runs import ENDLESS, PATIENCE, Leg, Pace, begin
 from pdmpjax.observers.group import Observers
 from pdmpjax.preconditioners.flows import placed_flow
 from pdmpjax.process import Path, Stats
+from pdmpjax.settings import usual_settings
 
 _MOST_EVENTS = 2**31 - 1
 
@@ -38,6 +39,7 @@ class _Skeleton(NamedTuple):
     durations: Array
 
 
+@usual_settings()
 def simulate(
     target: Any,
     init: Any = None,
@@ -83,6 +85,7 @@ def simulate(
     return _run(simulation, key, events, events, *options)[0]
 
 
+@usual_settings()
 def observe(
     target: Any,
     init: Any = None,
@@ -126,7 +129,7 @@ def _run(
     key, patience = as_key(key), min(as_count("patience", patience), _MOST_EVENTS - 999)
     if events > _MOST_EVENTS:
         raise ValueError(f"num_events must be below 2**31, not {events}.")
-    require_positive("duration", duration)
+    require_positive_number("duration", duration)
     require_room(
         2 * (rows + 1) * simulation.start.size * simulation.start.dtype.itemsize,
         f"A path of {rows:,} events in {simulation.start.size:,} coordinates",

@@ -20,12 +20,14 @@ from pdmpjax.ars.status import MESSAGES, Status
 from pdmpjax.ars.tails import uncovered
 from pdmpjax.errors import SamplingError
 from pdmpjax.program import Program
+from pdmpjax.settings import usual_settings
 
 
 class DensityError(SamplingError, ValueError):
     """A density that cannot be sampled as given: a wrong argument, found by running."""
 
 
+@usual_settings()
 def sample(
     logdensity: Function,
     *,
@@ -59,6 +61,7 @@ def sample(
     return found
 
 
+@usual_settings()
 def envelope(
     logdensity: Function,
     *,

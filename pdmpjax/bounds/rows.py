@@ -7,6 +7,7 @@ ready, and no step touches all the data.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -23,7 +24,7 @@ from pdmpjax.program.compiling.ownership import adopted, owned
 
 # The boxes' half-widths, in about posterior standard deviations.
 RADII = np.array([2, 3, 4, 6, 10, 16, 32, 2**7, 2**10, 2**14, 2**20], "f")
-_TYPICAL_BOX = 2
+_TYPICAL_BOX, _FAR_BOX = 2, 5
 
 RowGradient = Callable[[Array, Any], Array]
 # Told after each pass about how many proposals per unit of time the rows will add, or
@@ -51,6 +52,13 @@ class RowTables(NamedTuple):
     shares: Array
     total: Array
     limits: Array
+
+    @property
+    def is_near_pole(self) -> bool:
+        """Whether a path may well reach a box that has no finite limits."""
+        if is_traced(self.limits):
+            return True
+        return not np.isfinite(np.asarray(self.limits)[: _FAR_BOX + 1]).all()
 
     def rest(self, row_gradient: RowGradient, y: Array, row: Any) -> Array:
         """A row's gradient at y, less that row's own expansion."""
@@ -151,6 +159,8 @@ def row_tables(
         distance = radii[_TYPICAL_BOX] / 2 if curved else 1
         rate = float(np.asarray(sizes).sum(dtype=float) * distance)
         watch(rate)
+        if not np.isfinite(rate):  # A pole lies in the box, and its rows matter most.
+            sizes = box(radii[0], np.ones(rows.count, np.int32))[0]
         sizes = _shares(np.asarray(sizes), np)
         count, shares, lots = sizes.sum(), adopted(sizes), adopted(_lots(sizes))
         limits = np.empty((len(radii), len(unit)), unit.dtype)
@@ -163,6 +173,36 @@ def row_tables(
     return RowTables(
         reference, unit, *terms, lots, shares, count.astype(np.int32), limits
     )
+
+
+def limits_along(
+    tables: RowTables, row_gradient: RowGradient, data: Any
+) -> Callable[[Array, Array, Array], Array]:
+    """For `(y, v, horizon)`, the most that a row adds to each rate. It reads all rows.
+
+    It serves where the box around a point would reach a pole on another side.
+    """
+    rows, rest = (
+        _Blocks(data, tables.reference.size),
+        partial(tables.rest, row_gradient),
+    )
+    program = trace(rest, tables.reference, rows.row, rewrites=REWRITES)
+
+    def limits(y: Array, v: Array, horizon: Array) -> Array:
+        def of_row(row: Any, share: Array) -> Array:
+            inputs = [Taylor(y, v), *jax.tree.leaves(row)]
+            low, high = value_range(enclose_program(program, inputs, horizon), horizon)
+            most = jnp.maximum(v * low, v * high) / share
+            return jnp.where(jnp.isnan(most), jnp.inf, most)
+
+        def with_block(i: Array, most: Array) -> Array:
+            block = rows.block(i, (data, tables.shares))[1]
+            return jnp.maximum(most, jax.vmap(of_row)(*block).max(0))
+
+        most = lax.fori_loop(0, rows.num_blocks, with_block, jnp.zeros_like(y))
+        return most * tables.total.astype(y.dtype)
+
+    return limits
 
 
 def _derivatives(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from pdmpjax.arguments import as_count, require_positive
+from pdmpjax.arguments import as_count, require_positive_number
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,7 +14,7 @@ class Stop:
         time: process time a chain, in the preconditioned coordinates.
         seconds: time on the clock. Only with this can the same key give more or fewer
             draws.
-        ess: the least ESS of a coordinate's mean over all chains, by batch means.
+        ess: the least ESS of a coordinate's mean over all chains.
     """
 
     events: int | None = None
@@ -26,6 +26,6 @@ class Stop:
         if all(limit is None for limit in vars(self).values()):
             raise TypeError("Give Stop at least one of events, time, seconds and ess.")
         for name in ("time", "seconds", "ess"):
-            require_positive(name, getattr(self, name))
+            require_positive_number(name, getattr(self, name))
         if self.events is not None and as_count("events", self.events) >= 2**31:
             raise ValueError(f"events must be below 2**31, not {self.events}.")

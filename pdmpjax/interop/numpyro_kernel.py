@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from pdmpjax.arguments import as_position, is_traced, require_positive
+from pdmpjax.arguments import as_position, is_traced, require_positive_number
 from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.placement import Placement, in_background
 from pdmpjax.engines.base import Engine, Tuning
@@ -40,6 +40,7 @@ from pdmpjax.program.compiling.compiled import (
 )
 from pdmpjax.results.result import Result, as_warm_start
 from pdmpjax.samplers import ForwardEventChain
+from pdmpjax.settings import usual_settings
 from pdmpjax.targets import Model, as_model
 from pdmpjax.warmup.adaptation import spread_out
 
@@ -92,7 +93,7 @@ class NumPyroKernel:
     ) -> None:
         require_numpyro_model(model, "NumPyroKernel")
         require_engine(engine)
-        require_positive("warmup", warmup)
+        require_positive_number("warmup", warmup)
         from numpyro.infer.mcmc import MCMCKernel
 
         MCMCKernel.register(NumPyroKernel)
@@ -108,6 +109,7 @@ class NumPyroKernel:
         self._run: _Run | None = None
         self._num_started = 0
 
+    @usual_settings()
     def init(
         self,
         rng_key: Any,
@@ -148,6 +150,7 @@ class NumPyroKernel:
         args = keys, turns.astype(np.int32), given
         return Compiled(each, *args, borrow=True, quick=True).anywhere(*args)
 
+    @usual_settings()
     def sample(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         """One draw for each chain. It reads the model's arguments anew."""
         model = self._traced_model(model_args, model_kwargs)
@@ -164,6 +167,7 @@ class NumPyroKernel:
             following = following._replace(rng_key=following.own_key)
         return with_warnings(following, model.layout)
 
+    @usual_settings()
     def refresh(self, state: State, model_args: Any, model_kwargs: Any) -> State:
         """The state for new arguments. A step itself remembers nothing of the old."""
         potential = self._traced_model(model_args, model_kwargs).potential

@@ -18,6 +18,7 @@ from pdmpjax.process.batch_means import long_run_variance
 from pdmpjax.process.flows import Flow
 from pdmpjax.process.segments import DEFAULT_ORDER, Segment, weighted_sum
 from pdmpjax.process.status import Stats
+from pdmpjax.settings import usual_settings
 
 # Integrals go over a path in about so many chunks, which keeps their memory small.
 _CHUNKS, _FEWEST_ROWS = 32, 32
@@ -27,6 +28,7 @@ def _for_each_path(method: Callable[..., Any]) -> Callable[..., Any]:
     """Let a method take the batch of paths that `vmap` returns."""
 
     @functools.wraps(method)
+    @usual_settings()
     def mapped(self: Path, *args: Any, **kwargs: Any) -> Any:
         if self.durations.ndim == 1:
             return method(self, *args, **kwargs)

@@ -20,6 +20,7 @@ class Status(IntEnum):
     DISCONTINUOUS = 6
     NOT_MIXED = 7
     BAD_START = 8
+    FEW_DIGITS = 9
 
     @property
     def explanation(self) -> str:
@@ -73,6 +74,11 @@ _EXPLANATIONS = {
         "The log density or its gradient is not finite at init. Start strictly inside "
         "the support, where the density is smooth, and look for an overflow, a log or "
         "root of zero, or infinite data."
+    ),
+    Status.FEW_DIGITS: (
+        "float32 has too few digits for the position or for the log density. Drop "
+        "large constant terms and centre the parameters, or use float64: "
+        'jax.config.update("jax_enable_x64", True).'
     ),
     Status.DISCONTINUOUS: (
         "The log density has a jump, a pole where it is unbounded, or a gradient that "

@@ -1,15 +1,17 @@
 """A run as one `.npz` file. docs/storage.md describes the format."""
 
 import json
+import math
 import os
 import tempfile
 import zipfile
 import zlib
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import jax
 import numpy as np
+from numpy.lib import format as npy
 
 from pdmpjax.arguments import Layout
 from pdmpjax.driver.collection import Collection
@@ -100,7 +102,7 @@ def read(path: Path) -> Record:
     """The record in a file. The chains' state comes as a list of its leaves."""
     with path.open("rb") as file:
         try:
-            arrays = dict(np.load(file, allow_pickle=False).items())
+            arrays = _arrays(file)
             header = json.loads(arrays["header"].tobytes())
             version = int(header["format"]) if header["library"] == "pdmpjax" else 0
             if version == 1:
@@ -120,6 +122,21 @@ def read(path: Path) -> Record:
         "program wrote it. Restore it from a copy or use another path. The file is "
         "untouched."
     )
+
+
+def _arrays(file: BinaryIO) -> dict[str, np.ndarray]:
+    """Those of an `.npz` file. No room is made for more numbers than it holds."""
+    arrays = {}
+    with zipfile.ZipFile(file) as archive:
+        for entry in archive.infolist():
+            with archive.open(entry) as member:
+                npy.read_magic(member)
+                shape, _, dtype = npy.read_array_header_1_0(member)
+                if math.prod(shape) * dtype.itemsize > entry.file_size:
+                    raise EOFError
+                member.seek(0)
+                arrays[entry.filename.removesuffix(".npy")] = npy.read_array(member)
+    return arrays
 
 
 def _from_format_1(header: dict[str, Any]) -> dict[str, Any]:

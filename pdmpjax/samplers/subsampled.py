@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, ClassVar
 
 import jax
@@ -18,12 +19,14 @@ from pdmpjax.bounds.rows import (
     RowTables,
     Watch,
     expansion,
+    limits_along,
     row_tables,
 )
 from pdmpjax.envelope import Envelope
 from pdmpjax.errors import NoRowsError
 from pdmpjax.preconditioners import Affine, Frame
 from pdmpjax.process import Bound, Clock, Limiter, LinearFlow, Problem, Process, Query
+from pdmpjax.process.lanes import only_if
 from pdmpjax.program import REWRITES, trace
 from pdmpjax.program.compiling.compiled import run_compiled
 from pdmpjax.program.graphs.affine import with_affine_maps_joined
@@ -131,7 +134,12 @@ class SubsampledZigZag(Sampler):
         def valid(y: Array) -> Array:
             return jnp.isfinite(model.rows.rest(potential.frame.forward(y)))
 
-        clock = Clock(rate, flip, _AnyRows(known, tables), noise=noise, noisy=True)
+        along = None
+        if tables.is_near_pole:
+            along = limits_along(tables, row_gradient, model.rows.data)
+        clock = Clock(
+            rate, flip, _AnyRows(known, tables, along), noise=noise, noisy=True
+        )
         limits = walls(potential, LinearFlow(), flip_against)
         return Process([clock, *limits], velocity, valid=valid)
 
@@ -142,6 +150,7 @@ class _AnyRows(Bound):
 
     known: Callable[[Array, Array], Array]
     tables: RowTables
+    along: Callable[[Array, Array, Array], Array] | None
 
     def prepare(self, problem: Problem) -> Limiter:
         known = Certified(2).prepare(problem._replace(rate=self.known, signed=True))
@@ -151,12 +160,19 @@ class _AnyRows(Bound):
             distance = jnp.max(jnp.abs(query.x - tables.reference) / tables.unit)
             speed = jnp.max(jnp.abs(query.v) / tables.unit)
             box = jnp.minimum(jnp.sum(radii < 1.1 * distance + 0.7), len(radii) - 1)
+            if self.along:
+                box = jnp.minimum(box, jnp.isfinite(tables.limits).all(1).sum() - 1)
             room = jnp.asarray(radii)[box] - distance
-            horizon = jnp.minimum(
-                query.horizon, jnp.clip(room, 0.1, 2 + distance / 4) / speed
-            )
+            is_inside = (room > 0.1) & (box >= 0)
+            reach = jnp.where(is_inside, jnp.minimum(room, 2 + distance / 4), 0.25)
+            horizon = jnp.minimum(query.horizon, reach / speed)
             knots, heights, slopes = known.envelope(query._replace(horizon=horizon))[0]
-            limits = jnp.where(room > 0.1, tables.limits[box], jnp.inf)
+            if self.along:
+                along = partial(self.along, query.x, query.v, horizon)
+                heights += only_if(~is_inside, along, 0 * query.x)[:, None]
+            limits = jnp.where(
+                is_inside, tables.limits[box], 0 if self.along else jnp.inf
+            )
             limits = (jnp.abs(query.v) * limits)[:, None]
             if tables.hessian is None:
                 return Envelope(knots, heights + limits, slopes), ()

@@ -1,5 +1,6 @@
 """What is sampled."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -141,11 +142,11 @@ class Target(BaseTarget):
 
     def __init__(
         self,
-        logdensity: Callable[[Any], Any] | None = None,
+        logdensity: Callable[..., Any] | None = None,
         lower: Any = None,
         upper: Any = None,
         *,
-        potential: Callable[[Any], Any] | None = None,
+        potential: Callable[..., Any] | None = None,
         inequalities: tuple[Any, Any] | None = None,
         constraints: Any = None,
         derived: Callable[[Any], Mapping[str, Any]] | None = None,
@@ -174,6 +175,13 @@ class Target(BaseTarget):
                     "constraint, such as NumPyro's constraints.interval(0, 5)."
                 )
             self._constraints = Constraints(constraints)
+
+    def given(self, params: Any) -> "Target":
+        """For a function of `(position, params)`, the target at these `params`."""
+        target = copy.copy(self)
+        target._function = lambda position: self._function(position, params)
+        target._derived = None
+        return target
 
     def potential_at(self, position: Any) -> Any:
         if self._constraints is None:

@@ -4,7 +4,9 @@ import subprocess
 import sys
 import time
 from collections import namedtuple
+from dataclasses import dataclass
 from pathlib import Path
+from zipfile import ZipFile
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +14,8 @@ import numpy as np
 import pytest
 
 import pdmpjax as pdmp
-from pdmpjax.driver import chains
+from pdmpjax.diagnostics.checks import Checker
+from pdmpjax.driver import chains, runner
 from pdmpjax.results.fingerprint import fingerprint
 from pdmpjax.targets import model
 from tests.statistics import banana, normal
@@ -200,3 +203,61 @@ def test_ctrl_c_returns_the_draws_so_far(unbroken, monkeypatch):
     made = partial.draws.shape[1]
     assert 0 < made < 3000
     assert_same(partial.extend(3000 - made).draws, unbroken.draws)
+
+
+@jax.tree_util.register_dataclass
+@dataclass
+class Own:
+    b: jax.Array
+    a: jax.Array
+
+
+def test_init_gives_back_a_class_of_the_users(tmp_path):
+    def logdensity(p):
+        return normal(p.a - 5) + normal(p.b)
+
+    init, path = Own(jnp.zeros(2), 0.0), tmp_path / "run"
+    live = pdmp.sample(logdensity, init, key=0, engine="adjusted")
+    live.save(path)
+    assert_same(pdmp.load(path, init=init).draws, live.draws)
+    again = pdmp.load(path, logdensity, init=init)
+    assert_same(again.extend(10).draws, live.extend(10).draws)
+    with pytest.raises(TypeError, match="init=init"):
+        pdmp.load(path, logdensity)
+    with pytest.raises(ValueError, match="shaped like the saved"):
+        pdmp.load(path, logdensity, init=Own(0.0, 0.0))
+
+
+def test_a_file_that_declares_terabytes_is_damaged(result, tmp_path):
+    result.save(tmp_path / "sound")
+    claim = {"descr": "<f4", "fortran_order": False, "shape": (4, 10**12, 3)}
+    with ZipFile(tmp_path / "sound") as sound, ZipFile(tmp_path / "bad", "w") as bad:
+        bad.writestr("header.npy", sound.read("header.npy"))
+        with bad.open("array_0.npy", "w") as member:
+            np.lib.format.write_array_header_1_0(member, claim)
+    with pytest.raises(ValueError, match="damaged"):
+        pdmp.load(tmp_path / "bad")
+
+
+@pytest.mark.slow
+def test_a_resumed_run_checks_the_draws_of_its_checkpoint(tmp_path, monkeypatch):
+    def run(**options):
+        def logdensity(x):
+            return normal(x) + jax.scipy.stats.uniform.logpdf(x, -50, 54.3)
+
+        return pdmp.sample(logdensity, 0.0, key=11, num_draws=100_000, **options)
+
+    def killed(self, draws, thorough):
+        if draws.shape[1] > 50_000:
+            raise SystemExit
+        return require_sound(self, draws, thorough)
+
+    require_sound, unbroken = Checker.require_sound, run()
+    assert "wall" in str(unbroken.tuning)
+    with monkeypatch.context() as patch, pytest.raises(SystemExit):
+        patch.setattr(Checker, "require_sound", killed)
+        patch.setattr(runner, "_CHECKPOINT_SECONDS", 0)
+        patch.setattr(runner, "_CHECKPOINT_SHARE", 0)
+        run(checkpoint=tmp_path / "run")
+    assert pdmp.load(tmp_path / "run").draws.max() > 4.3
+    assert_same(run(checkpoint=tmp_path / "run").draws, unbroken.draws)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import pdmpjax as pdmp
-from tests.statistics import assert_mean, assert_same_moments, normal
+from tests.statistics import assert_mean, assert_moments, assert_same_moments, normal
 
 
 def logistic(b, row):
@@ -104,3 +104,15 @@ def test_bad_data_and_misfits_are_refused():
         pdmp.DataTarget(normal, logistic, np.ones((0, 2)))
     with pytest.raises(ValueError, match="DataTarget"):
         pdmp.sample(normal, np.zeros(2), key=0, sampler=pdmp.SubsampledZigZag())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("count", [9, 25])
+def test_a_pole_a_few_standard_deviations_away(count):
+    group = (np.arange(20_000) < count).astype(np.int32)
+    y = np.random.default_rng(0).exponential(size=len(group))
+    target = pdmp.Target(lambda r: jnp.sum(jnp.log(r[group]) - r[group] * y), lower=0.0)
+    result = pdmp.sample(target, np.ones(2), key=0, num_draws=3000, subsample=True)
+    assert result.stats.certified
+    assert not result.stats.violations.any()
+    assert_moments(result.draws[..., 1] * y[:count].sum(), count + 1, count + 1)
