@@ -31,6 +31,7 @@ from pdmpjax.program.compiling.fusion import default_platform
 from pdmpjax.samplers import ForwardEventChain, ZigZag
 from pdmpjax.targets import Model, as_model
 from pdmpjax.targets.evaluator import Evaluator
+from pdmpjax.targets.integers import WITHOUT_WARM_UP, refuse_integers
 from pdmpjax.targets.model import require_finite_start
 
 
@@ -65,6 +66,7 @@ class Simulation:
             self.start, self.layout = as_position(init)
         else:
             self.model = as_model(target, init, is_position)
+            refuse_integers(self.model.target.integers, *WITHOUT_WARM_UP)
             # A tuning is that of the sampler which `sample` takes.
             general = ForwardEventChain() if warm else ZigZag()
             self._request = as_request(

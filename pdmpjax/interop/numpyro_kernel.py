@@ -42,6 +42,7 @@ from pdmpjax.results.result import Result, as_warm_start
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.settings import usual_settings
 from pdmpjax.targets import Model, as_model
+from pdmpjax.targets.integers import refuse_integers
 from pdmpjax.warmup.adaptation import spread_out
 
 # `MCMC` does not tell a kernel how many chains it runs. They share these starts.
@@ -199,6 +200,8 @@ class NumPyroKernel:
     def _traced_model(self, args: Any, kwargs: Any, position: Any = None) -> Model:
         def build() -> Model:
             target = from_numpyro(self.model, *args, **(kwargs or {}))
+            remedy = "Use pdmp.sample, or give them a block of NumPyro's Gibbs"
+            refuse_integers(target.integers, "by NumPyroKernel", remedy)
             if position is None or gibbs.is_block(kwargs):
                 return as_model(target, position)
             _require_position(position, target.init)

@@ -13,7 +13,7 @@ def from_numpyro(
 
     `sample` reports constrained draws and deterministic sites by name. `simulate`,
     `kernel` and observers see the unconstrained position. Discrete latent sites are
-    summed out if NumPyro can enumerate them.
+    summed out if NumPyro can enumerate them, and are otherwise sampled.
     """
     # A model may itself have an argument that is called `model`.
     function: Any = kwargs.pop("model", None) if model is None else model

@@ -1,7 +1,7 @@
 """What one run of a NumPyro model shows of its sites. This module imports NumPyro."""
 
 import contextlib
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -32,6 +32,8 @@ class Sites(NamedTuple):
         outside_plates: the sample sites with a batch axis that is in no plate.
         asks_for_keys: whether the model calls `prng_key`, as a random `param` does.
         has_long_integers: whether its data hold integers that 32 bits cannot.
+        integers: the shape and type of each discrete latent site that is sampled.
+        plates: the names of those that each sample site lies in.
     """
 
     continuous: dict[str, tuple[tuple[int, ...], tuple[int, ...]]]
@@ -43,6 +45,16 @@ class Sites(NamedTuple):
     outside_plates: list[str]
     asks_for_keys: bool
     has_long_integers: bool = False
+    integers: Mapping[str, jax.ShapeDtypeStruct] = {}
+    plates: Mapping[str, set[str]] = {}
+
+    def latent_shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
+        """The constrained shape and the type of every latent site."""
+        reals = {
+            name: jax.ShapeDtypeStruct(shape, jnp.result_type(float))
+            for name, (_, shape) in self.continuous.items()
+        }
+        return {**reals, **self.discrete, **self.integers}
 
 
 class FixedState(Messenger):
@@ -102,27 +114,21 @@ def _require_samplable(site: Site) -> None:
             f"The latent site {name!r} has a Delta distribution, which has no density. "
             "Record its value with numpyro.deterministic instead."
         )
-    if not fn.support.is_discrete:
-        return
-    if not fn.has_enumerate_support:
+    if isinstance(fn.support, dist.constraints.multinomial):
         raise ValueError(
-            f"The site {name!r} is discrete and has no observed value. These samplers "
-            "move only continuous parameters, and NumPyro cannot enumerate a "
-            f"{type(_base(fn)).__name__}. Pass its data, sum it out (MixtureSameFamily"
-            ", logsumexp), or for variable selection use pdmp.SpikeAndSlab."
+            f"The counts of {name!r} have a fixed sum, so none can change alone. "
+            "Write them as a sequence of binomials."
         )
-    if (how := site["infer"].get("enumerate")) not in (None, "parallel"):
-        raise ValueError(
-            f"The discrete site {name!r} asks for {how!r} enumeration. Mark it with "
-            "infer={'enumerate': 'parallel'}, so that it can be summed out."
-        )
+
+
+def _is_enumerable(site: Site) -> bool:
     # NumPyro would sum over 0, 1, ... whatever the support is.
-    lowest = getattr(fn.support, "lower_bound", 0)
-    if is_traced(lowest) or np.any(np.asarray(lowest) != 0):
-        raise ValueError(
-            f"The discrete site {name!r} does not start at 0, and NumPyro enumerates "
-            "from 0. Sample it from 0 upwards, and add the offset afterwards."
-        )
+    lowest = getattr(site["fn"].support, "lower_bound", 0)
+    return (
+        site["fn"].has_enumerate_support
+        and site["infer"].get("enumerate") in (None, "parallel")
+        and not (is_traced(lowest) or np.any(np.asarray(lowest) != 0))
+    )
 
 
 def survey(model: ModelFunction, args: Any, kwargs: Any) -> Sites:
@@ -133,11 +139,10 @@ def survey(model: ModelFunction, args: Any, kwargs: Any) -> Sites:
         with contextlib.suppress(Exception), jax.enable_x64(True):
             sites = _surveyed(model, args, kwargs)
     sites = sites or _surveyed(model, args, kwargs)
-    if not sites.continuous:
-        raise ValueError(
-            "The model has no latent site that is continuous, so there is nothing to "
-            "sample."
-        )
+    if not sites.latent_shapes():
+        raise ValueError("The model has no latent site, so there is nothing to sample.")
+    if not (sites.continuous or sites.integers):  # A sum would leave nothing.
+        return sites._replace(discrete={}, integers=sites.discrete)
     return sites
 
 
@@ -162,7 +167,9 @@ def _is_long(x: Any) -> bool:
 
 
 def _sites(trace: dict[str, Site], asks_for_keys: bool) -> Sites:
-    continuous, discrete, dims, depth = {}, {}, {}, 0
+    continuous, dims, plates, depth = {}, {}, {}, 0
+    discrete: dict[str, jax.ShapeDtypeStruct] = {}
+    integers: dict[str, jax.ShapeDtypeStruct] = {}
     for name, site in trace.items():
         if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
             raise ValueError(
@@ -171,6 +178,7 @@ def _sites(trace: dict[str, Site], asks_for_keys: bool) -> Sites:
             )
         if site["type"] == "sample":
             depth = max([depth, *(-(p.dim or 0) for p in site["cond_indep_stack"])])
+            plates[name] = {plate.name for plate in site["cond_indep_stack"]}
         if site["type"] in ("sample", "deterministic"):
             dims[name] = _plate_names(site)
         if is_observed(site) and np.ma.isMaskedArray(site["value"]):
@@ -184,13 +192,18 @@ def _sites(trace: dict[str, Site], asks_for_keys: bool) -> Sites:
         _require_samplable(site)
         shape, support = jnp.shape(site["value"]), site["fn"].support
         if support.is_discrete:
-            discrete[name] = jax.ShapeDtypeStruct(shape, np.int32)
+            kind = discrete if _is_enumerable(site) else integers
+            kind[name] = jax.ShapeDtypeStruct(shape, np.int32)
         else:
             with helpful_support_errors(site, raise_warnings=True):
                 continuous[name] = dist.biject_to(support).inverse_shape(shape), shape
 
     def made_with(suffix: str, partner: str) -> list[str]:
-        stems = [n.removesuffix(suffix) for n in continuous if n.endswith(suffix)]
+        stems = [
+            n.removesuffix(suffix)
+            for n in (*continuous, *integers, *discrete)
+            if n.endswith(suffix)
+        ]
         return [
             stem + suffix
             for stem in stems
@@ -210,9 +223,8 @@ def _sites(trace: dict[str, Site], asks_for_keys: bool) -> Sites:
         if _is_masked(trace[name]["fn"])
     ]
     outside = [name for name, site in trace.items() if _leaves_its_plates(site)]
-    return Sites(
-        continuous, discrete, angles, imputed, dims, depth, outside, asks_for_keys
-    )
+    parts = continuous, discrete, angles, imputed, dims, depth, outside, asks_for_keys
+    return Sites(*parts, integers=integers, plates=plates)
 
 
 def _leaves_its_plates(site: Site) -> bool:

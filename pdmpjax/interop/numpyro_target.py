@@ -8,21 +8,32 @@ import jax.numpy as jnp
 import numpy as np
 from numpyro import distributions as dist
 from numpyro import handlers
-from numpyro.infer.util import constrain_fn, potential_energy
+from numpyro.infer.util import constrain_fn
 
-from pdmpjax.arguments import Layout
+from pdmpjax.arguments import Layout, is_traced
 from pdmpjax.interop import numpyro_sites
 from pdmpjax.interop.angles import unwrapped_alike
+from pdmpjax.interop.numpyro_discrete import (
+    ObservedInJax,
+    potential_of,
+    supports_of,
+    with_sums_settled,
+)
 from pdmpjax.interop.numpyro_sites import (
     ModelFunction,
     Site,
     feasible_trace,
     is_factor,
-    is_latent,
     is_observed,
     is_scanned,
 )
 from pdmpjax.targets.axes import Axes
+from pdmpjax.targets.integers import (
+    IN_TRACE,
+    as_integers,
+    refuse_integers,
+    with_ties_broken,
+)
 from pdmpjax.targets.target import Annotations, BaseTarget
 
 
@@ -30,16 +41,37 @@ class NumPyroTarget(BaseTarget):
     """Positions are unconstrained latent sites. Draws are reported constrained."""
 
     def __init__(self, model: ModelFunction, args: Any, kwargs: Any) -> None:
-        self._sites = sites = numpyro_sites.survey(model, args, kwargs)
+        sites = numpyro_sites.survey(model, args, kwargs)
         self._model = numpyro_sites.with_fixed_state(model, args, kwargs, sites)
         self._arguments = args, kwargs
-        self.precision = "float64" if sites.has_long_integers else None
+        self._sites = sites = with_sums_settled(self._model, self._arguments, sites)
+        self.precision = (
+            "float64" if sites.has_long_integers or sites.integers else None
+        )
         self.init = {
             name: np.zeros(shape) for name, (shape, _) in sites.continuous.items()
         }
-        if sites.discrete:
-            self._require_summable()
-        self._idle = {name: self._idle_entries(name) for name in sites.imputed}
+        if sites.integers:
+            self._add_integers()
+        self._idle = {
+            name: self._idle_entries(name)
+            for name in sites.imputed
+            if name in self.init
+        }
+
+    def _add_integers(self) -> None:
+        """They start at a draw from their prior."""
+        self._model = ObservedInJax(self._model)
+        names, trace = self._sites.integers, self._trace({})
+        if is_traced([trace[name]["value"] for name in names]):
+            refuse_integers(names, *IN_TRACE)
+        self.integers = supports_of(self._model, self._arguments, self._sites, trace)
+        self.init |= {name: np.asarray(trace[name]["value"], float) for name in names}
+
+    def _apart(self, position: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """The reals, and the integers with their own type."""
+        reals = {name: position[name] for name in self._sites.continuous}
+        return reals, {name: as_integers(position[name]) for name in self.integers}
 
     def position_of(self, init: Any) -> Any:
         if isinstance(init, dict):
@@ -54,25 +86,22 @@ class NumPyroTarget(BaseTarget):
             lambda x: jnp.asarray(x, float), init, is_leaf=lambda x: isinstance(x, list)
         )
         for name, value in values.items():
-            if value.shape != (shape := self._sites.continuous[name][1]):
+            if value.shape != (shape := self._sites.latent_shapes()[name].shape):
                 raise ValueError(
                     f"init[{name!r}] has shape {value.shape}, but that site has shape "
                     f"{shape}."
                 )
         # In one run, since the support of a site may depend on the sites before it.
-        trace = self._trace(values)
-        return {
+        whole = {n: as_integers(values.get(n, self.init[n])) for n in self.integers}
+        trace = self._trace(values | whole)
+        return {name: trace[name]["value"] for name in self.integers} | {
             name: dist.biject_to(trace[name]["fn"].support).inv(trace[name]["value"])
-            for name in self.init
+            for name in self._sites.continuous
         }
 
     def _own_potential(self, position: Any) -> Any:
-        model, enumerates = self._model, bool(self._sites.discrete)
-        if enumerates:
-            from numpyro.contrib.funsor import config_enumerate, enum
-
-            model = enum(config_enumerate(model), -self._sites.plate_depth - 1)
-        return potential_energy(model, *self._arguments, position, enum=enumerates)
+        parts = self._model, self._arguments, self._sites
+        return potential_of(*parts, *self._apart(position))
 
     def potential_at(self, position: Any) -> Any:
         if self._sites.has_long_integers and jnp.result_type(int) != np.int64:
@@ -82,34 +111,36 @@ class NumPyroTarget(BaseTarget):
             )
         potential = self._own_potential(position)
         # `obs_mask` makes a latent entry even where there is data. Nothing reads it and
-        # its density is flat, so it gets a standard normal law, or it would drift off.
+        # its density is flat, so it would drift off. It gets a standard normal law, or
+        # if it is an integer, it stays where it starts.
         for name, idle in self._idle.items():
-            potential += jnp.sum(idle * position[name] ** 2) / 2
+            if name in self.integers:
+                has_left = idle & (as_integers(position[name]) != self.init[name])
+                potential = jnp.where(has_left.any(), jnp.inf, potential)
+            else:
+                potential += jnp.sum(idle * position[name] ** 2) / 2
         return potential
 
     def report(self, position: Any) -> Any:  # type: ignore[override]
-        # The discrete sites need some value. Nothing that depends on it is reported.
+        # The summed sites need some value. Nothing that depends on it is reported.
         model = handlers.seed(self._model, 0) if self._sites.discrete else self._model
-        values = constrain_fn(
-            model, *self._arguments, position, return_deterministic=True
-        )
-        return {
+        reals, integers = self._apart(position)
+        model = handlers.substitute(model, data=integers)
+        values = constrain_fn(model, *self._arguments, reals, return_deterministic=True)
+        return integers | {
             name: value
             for name, value in values.items()
             if name in position or name not in self._vary_with_discrete
         }
 
     def comparable(self, draws: Any, layout: Layout) -> Any:
+        draws = with_ties_broken(draws, layout, self.integers)
         return unwrapped_alike(draws, layout, self._sites.angles)
 
     def annotations(self) -> Annotations:
-        latent = {
-            name: jax.ShapeDtypeStruct(shape, jnp.result_type(float))
-            for name, (_, shape) in self._sites.continuous.items()
-        }
         # An "observation" that is computed from latent sites is not data.
         computed = self._dependents(
-            latent | self._sites.discrete,
+            self._sites.latent_shapes(),
             lambda s: s["value"] if is_observed(s) and not is_scanned(s) else None,
         )
         data = {
@@ -171,41 +202,22 @@ class NumPyroTarget(BaseTarget):
         discrete = self._sites.discrete
         return self._dependents(discrete, read) if discrete else set()
 
-    def _require_summable(self) -> None:
-        names = sorted(self._sites.discrete)
-        try:
-            import funsor  # noqa: F401
-        except ImportError:
-            raise ImportError(
-                f"NumPyro needs funsor to sum out the discrete sites {names}: "
-                "pip install funsor"
-            ) from None
-        if self._sites.outside_plates:
-            raise ValueError(
-                f"To sum out the discrete sites {names}, NumPyro must know which axes "
-                f"are independent, but {self._sites.outside_plates} have a batch axis "
-                "that is in no plate. Add a numpyro.plate, or use .to_event()."
-            )
-        moving = self._dependents(
-            self._sites.discrete, lambda s: s["fn"].support if is_latent(s) else None
-        )
-        if moving := moving.intersection(self.init):
-            raise ValueError(
-                f"The support of {sorted(moving)} depends on the discrete sites "
-                f"{names}, so it has no one value once they are summed out. Sample it "
-                "on a fixed support and rescale it."
-            )
-
     def _idle_entries(self, name: str) -> Any:
         """Which unconstrained entries of an imputed site the model never reads.
 
         NumPyro's own density must be flat in them too, wherever we look.
         """
+
+        def merged(value: Any) -> Any:
+            return self._trace({name: value})[name.removesuffix("_unobserved")]["value"]
+
+        if name in self.integers:
+            own = as_integers(self.init[name])
+            return np.asarray(jax.jit(lambda x: merged(x) == merged(x + 1))(own))
         flat, shape = self._sites.continuous[name]
 
         def total(value: Any) -> Any:
-            merged = self._trace({name: value})[name.removesuffix("_unobserved")]
-            return jnp.sum(merged["value"])
+            return jnp.sum(merged(value))
 
         def idle() -> Any:
             unread = jax.grad(total)(self._trace({})[name]["value"]) == 0

@@ -42,10 +42,14 @@ class Reference:
             )
 
     def __call__(self, position: Mapping[str, Any]) -> list[np.ndarray]:
-        values = (np.asarray(position[x.name], x.dtype) for x in self._inputs)
+        values = (_typed(position[x.name], x.dtype) for x in self._inputs)
         with _in_python(), np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return self._function(*values)
+
+
+def _typed(value: Any, dtype: str) -> np.ndarray:
+    return np.asarray(value if dtype.startswith("float") else np.round(value), dtype)
 
 
 def _in_python() -> Any:

@@ -20,11 +20,13 @@ from pdmpjax.interop.pymc_expressions import (
     initial_point_function,
     state_of,
 )
+from pdmpjax.interop.pymc_integers import integers_of
 from pdmpjax.interop.pymc_reference import Reference
 from pdmpjax.interop.pytensor_checks import count_zero_sums, without_zero_sum_checks
 from pdmpjax.interop.pytensor_data import GraphOfData
 from pdmpjax.interop.pytensor_graph import JaxGraph
 from pdmpjax.targets.axes import Axes
+from pdmpjax.targets.integers import as_integers, with_ties_broken
 from pdmpjax.targets.target import Annotations, BaseTarget
 
 _NOT_PICKLED = "_converted", "_agreed", "_state"
@@ -43,8 +45,9 @@ class PyMCTarget(BaseTarget):
     _zero_sums = 0
 
     def __init__(self, model: Any, state: list[Any] | None = None) -> None:
-        _require_continuous(model)
+        _require_unknowns(model)
         self.model, self._inputs = model, list(model.value_vars)
+        self.integers = integers_of(model)
         self._state = state or state_of(model)
         expressions = expressions_of(model, self._state)
         self._logp, self._reported, self._likelihoods = expressions[:3]
@@ -115,6 +118,7 @@ class PyMCTarget(BaseTarget):
         return dict(zip(self._observed, values, strict=True))
 
     def comparable(self, draws: Any, layout: Layout) -> Any:
+        draws = with_ties_broken(draws, layout, self.integers)
         return unwrapped_alike(draws, layout, self._angles)
 
     def awaits_comparison(self) -> bool:
@@ -127,6 +131,11 @@ class PyMCTarget(BaseTarget):
             try:
                 found.append(-float(reference(position)[0]))
             except IndexError as error:
+                if (
+                    self.integers and found
+                ):  # A far integer may lie outside its support.
+                    found.append(np.nan)
+                    continue
                 raise ValueError(
                     f"The model has an index out of range: {str(error).splitlines()[0]}"
                 ) from error
@@ -174,6 +183,7 @@ class PyMCTarget(BaseTarget):
 
     def _evaluated(self, name: str, outputs: Sequence[Any], position: Any) -> Any:
         inputs, checks = self._inputs, self.model.check_bounds
+        position = position | {n: as_integers(position[n]) for n in self.integers}
         values = [position[variable.name] for variable in inputs]
         if self._has_constant_data:
             return JaxGraph(inputs, outputs, self._data, checks, False)(*values)
@@ -203,17 +213,10 @@ def _point(function: Any) -> dict[str, np.ndarray]:
     return {name: np.array(value) for name, value in function(0).items()}
 
 
-def _require_continuous(model: Any) -> None:
+def _require_unknowns(model: Any) -> None:
     if not model.free_RVs:
         raise ValueError(
             "The model has no free variable, so there is nothing to sample."
-        )
-    if discrete := [variable.name for variable in model.discrete_value_vars]:
-        raise ValueError(
-            f"The variables {discrete} are discrete and have no observed value, and "
-            "these samplers move only continuous parameters. Pass their data, sum them "
-            "out (pymc.Mixture, pymc_extras.marginalize), or for variable selection "
-            "use pdmp.SpikeAndSlab."
         )
 
 

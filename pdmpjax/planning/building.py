@@ -9,6 +9,7 @@ from pdmpjax.driver.chains import Chains
 from pdmpjax.driver.placement import Placement
 from pdmpjax.engines.adjusted.engine import AdjustedEngine
 from pdmpjax.engines.base import Engine, Tuning
+from pdmpjax.engines.discrete.engine import GibbsEngine
 from pdmpjax.engines.plan import Plan
 from pdmpjax.engines.request import Request
 from pdmpjax.engines.thinning.engine import ThinningEngine
@@ -40,6 +41,9 @@ def engine_for(
     Only a subsampled one takes a `watch`.
     """
     model = model.as_written if plan.as_written else model
+    if integers := model.target.integers:
+        plain = AdjustedEngine(model, plan.platform, block)
+        return GibbsEngine(plain, tuple(sorted(integers.items())))
     if plan.engine == "adjusted":
         return AdjustedEngine(model, plan.platform, block, plan.steers_in_float32)
     sampler = request.with_subsampling(plan.subsamples).sampler

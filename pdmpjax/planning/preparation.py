@@ -14,6 +14,7 @@ from pdmpjax.planning.audit import RewriteError
 from pdmpjax.planning.call import Call
 from pdmpjax.planning.candidates import Candidates
 from pdmpjax.planning.choice import ABOUT_AS_FAST
+from pdmpjax.planning.discrete import prepared_with_integers
 
 
 def prepare(
@@ -24,7 +25,10 @@ def prepare(
     If thinning has already been tried, `failure` says how it failed.
     """
     with contextlib.closing(progress_bar(progress, "warm-up", None)) as bar:
-        prepared = _first_that_holds(call, entropy, bar.update, failure)
+        if call.model.target.integers:
+            prepared = prepared_with_integers(call, entropy, bar.update)
+        else:
+            prepared = _first_that_holds(call, entropy, bar.update, failure)
     if not prepared.warmed.settled:
         prepared.warnings.append(reporting.UNSETTLED)
     return prepared

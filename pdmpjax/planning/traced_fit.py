@@ -28,6 +28,7 @@ from pdmpjax.preconditioners import Frame
 from pdmpjax.process import Status
 from pdmpjax.program.compiling.compiled import Compiled, Guard
 from pdmpjax.targets.evaluator import traced_evaluator
+from pdmpjax.targets.integers import IN_TRACE, refuse_integers
 from pdmpjax.targets.model import reads_nan
 from pdmpjax.targets.potential import differentiated, for_a_loop
 from pdmpjax.targets.validation import is_misread
@@ -46,6 +47,7 @@ def plan_without_host(call: Call, prefers_proof: bool = False) -> Plan:
     So "auto" takes the engine that needs no such way out, unless it `prefers_proof`.
     """
     model, request, warm = call.model, call.request, call.warm_start
+    refuse_integers(model.target.integers, *IN_TRACE)
     request = request.with_subsampling(False)
     if warm and (plan := warm.plan_for(model, request, call.preconditioner)):
         return plan

@@ -8,6 +8,7 @@ from pdmpjax.engines.base import Engine, Tuning
 from pdmpjax.engines.plan import Cause, Plan, Reason
 from pdmpjax.engines.request import Request
 from pdmpjax.planning import choice
+from pdmpjax.preconditioners.beside_integers import BesideIntegers
 from pdmpjax.targets import Model
 
 
@@ -51,6 +52,7 @@ class WarmStart(NamedTuple):
         kinds = "auto", old.coordinates, "hierarchical" if old.has_hubs else "auto"
         obstacles = (
             preconditioner not in kinds,
+            isinstance(frame, BesideIntegers),
             not frame.is_affine and (is_thinned or model.domain is not None),
             is_thinned
             and not frame.is_diagonal

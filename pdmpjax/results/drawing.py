@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pdmpjax.diagnostics import reporting
+from pdmpjax.diagnostics import integers, reporting
 from pdmpjax.diagnostics.mixing import mixing_of
 from pdmpjax.driver.memory import require_room
 from pdmpjax.driver.record import Record
@@ -30,6 +30,7 @@ def judged(runner: Runner, record: Record) -> Record:
     if record.finished:
         draws = target.comparable(run.draws, record.layout)
         found += mixing_of(draws, target.has_atoms).warnings(record.layout)
+        found += integers.locked(run.counts, record.layout, target.integers)
         found += disagreements(model, runner.checker.evaluate, run.draws)
     for warning in found:
         reporting.warn(warning)

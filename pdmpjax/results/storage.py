@@ -19,6 +19,7 @@ from pdmpjax.driver.record import Record
 from pdmpjax.engines.base import Tuning
 from pdmpjax.preconditioners import Frame, Hierarchical, LowRank
 from pdmpjax.preconditioners.basis import OwnAxes
+from pdmpjax.preconditioners.beside_integers import BesideIntegers
 from pdmpjax.preconditioners.dense_basis import DenseBasis
 from pdmpjax.preconditioners.hub_layer import Coefficients, HubLayer
 from pdmpjax.preconditioners.low_rank import Block
@@ -41,6 +42,7 @@ _TUNING_CLASSES = (
     DenseBasis,
     SparseBasis,
     Stiffness,
+    BesideIntegers,
 )
 _UNREADABLE = (
     zipfile.BadZipFile,

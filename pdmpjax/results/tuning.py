@@ -33,6 +33,7 @@ def explanation(record: Record) -> str:
     kind = (
         frame.describe(record.layout.labels()) if traits["preconditioned"] else "none"
     )
+    settings = {k: v for k, v in settings.items() if k != "integer_steps"}
     numbers = (f"{name} = {float(value):.3g}" for name, value in settings.items())
     lines = (
         f"Engine: {traits['engine']}{because}.",

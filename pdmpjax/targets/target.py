@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping, Sequence
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +15,7 @@ from pdmpjax.program.rewrites.rows.row_split import Rows
 from pdmpjax.targets.axes import Axes
 from pdmpjax.targets.constraints import Constraints, path_name
 from pdmpjax.targets.domain import Domain
+from pdmpjax.targets.integers import Support
 
 
 class Annotations(NamedTuple):
@@ -43,6 +45,8 @@ class BaseTarget:
     has_atoms: bool = False
     # "float64" if float32 is known to be too coarse before anything is run.
     precision: str | None = None
+    # The discrete unknowns, by their names in a position that is a dict.
+    integers: Mapping[str, Support] = MappingProxyType({})
 
     def position_of(self, init: Any) -> Any:
         """The position that a user's `init` stands for."""

@@ -1,7 +1,7 @@
 """What the host finds out about a density before any chain runs."""
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,8 +52,11 @@ class Survey:
         own = np.asarray(self.model.start, float)
         start, value, gradient = finite_start(self.model, self.evaluate, own, rng)
         require_room_beside(self.model.domain, start)
-        require_finite_start(self.model, value, gradient)
+        self._require_finite_start(value, gradient)
         return start
+
+    def _require_finite_start(self, value: Any, gradient: Any) -> None:
+        require_finite_start(self.model, value, gradient)
 
     @property
     def searches(self) -> list[Found]:

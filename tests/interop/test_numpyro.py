@@ -38,11 +38,6 @@ def test_draws_are_constrained_and_named(init, tmp_path):
     )
 
 
-def test_a_discrete_latent_site_is_refused():
-    with pytest.raises(ValueError, match=r"'counts' is discrete.*sum it out"):
-        pdmp.from_numpyro(conjugate, None, shape=2.0)
-
-
 def test_other_misuse():
     def subsampled():
         with numpyro.plate("rows", 10, subsample_size=2):

@@ -242,19 +242,34 @@ def with_discrete(law, after=dist.Normal, **options):
     return lambda: sample("x", after(sample("z", law, **options) + 1.0))
 
 
+def summed_over_a_plate():
+    with plate("rows", 3):
+        z = sample("z", dist.Bernoulli(0.5))
+    sample("x", dist.Normal(z.sum()))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        with_discrete(dist.Poisson(1.0)),
+        with_discrete(dist.DiscreteUniform(3, 5)),
+        with_discrete(dist.Bernoulli(np.full(3, 0.5))),
+        with_discrete(dist.Bernoulli(0.5), lambda z: dist.Uniform(0, z)),
+        with_discrete(dist.Bernoulli(0.5), infer={"enumerate": "sequential"}),
+        summed_over_a_plate,
+        lambda: sample("z", dist.Bernoulli(0.5)),
+    ],
+)
+def test_what_numpyro_cannot_sum_out_is_sampled(model):
+    assert list(pdmp.from_numpyro(model).integers) == ["z"]
+
+
 @pytest.mark.parametrize(
     ("model", "message"),
     [
-        (with_discrete(dist.Poisson(1.0)), "cannot enumerate a Poisson"),
-        (with_discrete(dist.DiscreteUniform(3, 5)), "does not start at 0"),
-        (with_discrete(dist.Bernoulli(np.full(3, 0.5))), "in no plate"),
-        (with_discrete(dist.Bernoulli(0.5), lambda z: dist.Uniform(0, z)), "support"),
-        (
-            with_discrete(dist.Bernoulli(0.5), infer={"enumerate": "sequential"}),
-            "'parallel'",
-        ),
+        (with_discrete(dist.Multinomial(5, np.full(2, 0.5))), "fixed sum"),
         (lambda: sample("x", dist.Delta(1.0)), "numpyro.deterministic"),
-        (lambda: sample("z", dist.Bernoulli(0.5)), "nothing to sample"),
+        (lambda: sample("x", dist.Normal(), obs=1.0), "nothing to sample"),
     ],
 )
 def test_what_cannot_be_sampled_is_refused(model, message):

@@ -205,8 +205,8 @@ def test_misuse():
         pdmp.from_pymc()
     with pytest.raises(ValueError, match="nothing to sample"):
         pdmp.from_pymc(pm.Model())
-    with pm.Model(), pytest.raises(ValueError, match=r"\['k'\] are discrete"):
-        pm.Poisson("k", 1.0)
+    with pm.Model(), pytest.raises(ValueError, match=r"\['k'\] have a fixed sum"):
+        pm.Multinomial("k", 5, [0.5, 0.5])
         pdmp.from_pymc()
     with pm.Model(), pytest.raises(ValueError, match="Minibatch"):
         batch = pm.Minibatch(Y, batch_size=2)

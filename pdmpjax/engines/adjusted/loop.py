@@ -80,11 +80,7 @@ class AdjustedLoop:
 
     def start(self, key: Array, x: Array, v: Array | None = None) -> Particle:
         """A particle at `x`, with a random velocity unless one is given."""
-        if v is None:
-            bits = words(jax.random.key_data(key)[-2:], x.size) & 1
-            v = 2 * bits.astype(x.dtype) - 1
-        zero = jnp.zeros((), jnp.int32)
-        return Particle(_unevaluated(x, v), zero, zero, zero, zero)
+        return first_particle(key, x, v)
 
     def resume(self, particle: Particle, x: Array) -> Particle:
         """A particle that stopped on a draw, put at `x`."""
@@ -181,7 +177,7 @@ class AdjustedLoop:
         _, run, tally, record = lax.while_loop(
             lambda c: (c[0] != pace.blocks) & any_lane(has_room(c[1], c[2])),
             one_block,
-            (jnp.int32(0), run, _empty_tally(run.particle.x, capacity), record),
+            (jnp.int32(0), run, empty_tally(run.particle.x, capacity), record),
         )
         own = tally.own_counts | {"gradients": tally.iterations * timing.steps}
         time = own["transitions"] * timing.duration
@@ -213,6 +209,14 @@ class AdjustedLoop:
             iterations=tally.iterations + live,
             own_counts=jax.tree.map(jnp.add, tally.own_counts, counts),
         )
+
+
+def first_particle(key: Array, x: Array, v: Array | None = None) -> Particle:
+    if v is None:
+        bits = words(jax.random.key_data(key)[-2:], x.size) & 1
+        v = 2 * bits.astype(x.dtype) - 1
+    zero = jnp.zeros((), jnp.int32)
+    return Particle(_unevaluated(x, v), zero, zero, zero, zero)
 
 
 def _unevaluated(y: Array, v: Array) -> Point:
@@ -248,7 +252,7 @@ def _counted_down(run: Run, verdict: Verdict, timing: Timing) -> tuple[Run, Arra
     return run, drew
 
 
-def _empty_tally(y: Array, capacity: int) -> Tally:
+def empty_tally(y: Array, capacity: int) -> Tally:
     zero = jnp.zeros((), jnp.int32)
     own = dict.fromkeys(_COUNTS, zero) | {"stall_offsets": jnp.zeros_like(y)}
     draws = jnp.zeros((capacity + bool(capacity), *y.shape), y.dtype)

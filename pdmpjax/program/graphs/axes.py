@@ -18,6 +18,7 @@ ELEMENTWISE = frozenset(
     | {"tanh", "asinh", "acosh", "atanh", "erf", "erfc", "erfcx", "erf_inv", "ndtr"}
     | {"log_ndtr", "ndtri", "inverse_mills", "lgamma", "gammasgn", "digamma", "betaln"}
     | {"digamma_step", "polygamma", "igamma", "igammac", "bessel_i0e", "bessel_i1e"}
+    | {"inline_lgamma", "inline_digamma", "regularized_incomplete_beta", "zeta"}
 )
 
 

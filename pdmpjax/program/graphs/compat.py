@@ -51,7 +51,7 @@ def name_of(primitive: core.Primitive) -> str:
 def define_batching(primitive: core.Primitive, rule: Callable[..., Any]) -> None:
     """`rule(operands, axes, **params)` is called only if some operand is batched."""
 
-    def batched(_: Any, operands: Sequence[Any], axes: Any, **params: Any) -> Any:
+    def batched(_: Any, operands: Sequence[Any], axes: Any, /, **params: Any) -> Any:
         if any(axis is not None for axis in axes):
             return rule(operands, axes, **params)
         outputs = primitive.bind(*operands, **params)

@@ -1,0 +1,1 @@
+"""Discrete unknowns, updated exactly between the adjusted engine's trajectories."""
