@@ -101,6 +101,8 @@ def _identity(call: Call, goal: Goal, entropy: list[int]) -> dict[str, str]:
     later: dict[str, Any] = {}
     if call.subsample != "auto":
         later["subsample"] = call.subsample
+    if call.tempering:
+        later["tempering"] = True
     if call.warm_start:
         later["warm_start"] = jax.tree.leaves(call.warm_start.tuning)
     return identity_of(

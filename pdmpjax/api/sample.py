@@ -60,6 +60,7 @@ def sample(
     subsample: bool | str = "auto",
     warm_start: Result | None = None,
     precision: str = "auto",
+    tempering: bool = False,
 ) -> Result:
     """Draw from a density exactly, with automatic warm-up.
 
@@ -98,6 +99,8 @@ def sample(
         precision: "float32" or "float64". "auto" runs a PyMC model in float64, and any
             other target as JAX would, until float32 proves to have too few digits.
             JAX's own settings are left as they are.
+        tempering: whether to look for further modes with parallel tempering. Those
+            that the search finds are weighed without it.
 
     Raises:
         SamplingError: if the run cannot go on. Its `result` has any draws so far.
@@ -131,6 +134,7 @@ def sample(
         "subsample": subsample,
         "expected_draws": goal.expected_draws(chains),
         "warm_start": warm,
+        "tempering": tempering,
     }
     numbers = key, warm, sampler, bound, spacing, warmup
 

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from pdmpjax.arguments import Layout
 from pdmpjax.diagnostics import reporting
 from pdmpjax.diagnostics.mixing import Mixing
+from pdmpjax.diagnostics.modes import UNWEIGHED_IN_TRACE
 from pdmpjax.diagnostics.rounding import TOLERABLE_NOISE
 from pdmpjax.process import Status
 
@@ -38,6 +39,7 @@ class Findings(NamedTuple):
         flat: a coordinate in which the density has no scale, or -1.
         noise: the size of any `Shortage` of digits.
         is_misread: whether a rewrite has changed the density at some draws.
+        is_unweighed: whether chains that cannot jump sit in several modes.
     """
 
     ok: Any = True
@@ -48,11 +50,13 @@ class Findings(NamedTuple):
     is_misread: Any = False
     mixing: Mixing = Mixing()
     warmth: Any = Warmth.NONE.value
+    is_unweighed: Any = False
 
     @property
     def raise_doubt(self) -> Any:
         lacks_digits = self.noise > TOLERABLE_NOISE
-        return ~self.settled | lacks_digits | self.is_misread | self.mixing.is_poor
+        is_wrong = lacks_digits | self.is_misread | self.is_unweighed
+        return ~self.settled | is_wrong | self.mixing.is_poor
 
     def error(self, status: Any, layout: Layout) -> str:
         """What a plain call would raise, given the status of a chain that failed."""
@@ -68,5 +72,6 @@ class Findings(NamedTuple):
             reporting.UNSETTLED: not self.settled,
             reporting.few_digits(_COARSE): self.noise > TOLERABLE_NOISE,
             _MISREAD: self.is_misread,
+            UNWEIGHED_IN_TRACE: self.is_unweighed,
         }
         return [words for words, applies in found.items() if applies]

@@ -11,3 +11,4 @@ class Stream(IntEnum):
     TRIAL = 2**18
     START = 2**19
     MISFIT = 2**20
+    MODES = 2**21

@@ -42,6 +42,7 @@ class Window(NamedTuple):
         mean_share, variance_share: the worst ESS per draw of a mean and of a variance.
         kurtosis: the largest of any coordinate.
         counts: the counts of `Tally`, summed over the chains.
+        draws: the window's, with the chain as their first axis.
     """
 
     is_first: Any
@@ -51,6 +52,7 @@ class Window(NamedTuple):
     variance_share: Any
     kurtosis: Any
     counts: Mapping[str, Any]
+    draws: Any = None
 
 
 class Loop(Protocol):

@@ -26,6 +26,7 @@ class Cause(Enum):
     LOOSE_BOUND = auto()
     ROWS = auto()
     HUBS = auto()
+    MODES = auto()
     ROUGH_STEERING = auto()
     WRONG_REWRITE = auto()
     NO_HOST = auto()
@@ -56,6 +57,7 @@ class Plan:
         gave_up_proof: whether an estimated bound stands in for one that is too loose.
         steers_in_float32: whether a model of float64 has its gradient in float32.
         awaits_hubs: whether it gives way to a plan with hubs, once one is found.
+        jumps, tempers: whether chains jump between modes, and have tempered replicas.
         platform: JAX's name for the kind of device that the loop is shaped for.
     """
 
@@ -70,6 +72,13 @@ class Plan:
     steers_in_float32: bool = False
     platform: str = field(default_factory=default_platform)
     awaits_hubs: bool = False
+    jumps: bool = False
+    tempers: bool = False
+
+    @property
+    def refits(self) -> bool:
+        """Whether warm-up fits the tuning's frame. Each mode has one of its own."""
+        return self.coordinates is not None and not self.jumps
 
     def as_traits(self, num_rows: int) -> dict[str, Any]:
         """The plan as a file keeps it. The coordinates show in the saved tuning."""
@@ -82,7 +91,7 @@ class Plan:
             "as_written": self.as_written,
             "gave_up_proof": self.gave_up_proof,
             "steers_in_float32": self.steers_in_float32,
-        }
+        } | ({"jumps": True, "tempers": self.tempers} if self.jumps else {})
 
     @staticmethod
     def from_traits(traits: Mapping[str, Any], frame: Any) -> "Plan":
@@ -101,6 +110,8 @@ class Plan:
             traits.get("as_written", False),
             traits.get("gave_up_proof", False),
             traits.get("steers_in_float32", False),
+            jumps=traits.get("jumps", False),
+            tempers=traits.get("tempers", False),
         )
 
 

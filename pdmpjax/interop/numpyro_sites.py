@@ -34,6 +34,7 @@ class Sites(NamedTuple):
         has_long_integers: whether its data hold integers that 32 bits cannot.
         integers: the shape and type of each discrete latent site that is sampled.
         plates: the names of those that each sample site lies in.
+        improper: the latent sites whose own distribution has no finite integral.
     """
 
     continuous: dict[str, tuple[tuple[int, ...], tuple[int, ...]]]
@@ -47,6 +48,7 @@ class Sites(NamedTuple):
     has_long_integers: bool = False
     integers: Mapping[str, jax.ShapeDtypeStruct] = {}
     plates: Mapping[str, set[str]] = {}
+    improper: tuple[str, ...] = ()
 
     def latent_shapes(self) -> dict[str, jax.ShapeDtypeStruct]:
         """The constrained shape and the type of every latent site."""
@@ -95,6 +97,10 @@ def _is_masked(fn: Any) -> bool:
     if isinstance(fn, dist.ExpandedDistribution | dist.Independent):
         return _is_masked(fn.base_dist)
     return isinstance(fn, dist.MaskedDistribution)
+
+
+def _is_flat(fn: Any) -> bool:
+    return _is_masked(fn) or isinstance(_base(fn), dist.ImproperUniform)
 
 
 def feasible_trace(model: ModelFunction, args: Any, kwargs: Any) -> dict[str, Site]:
@@ -223,8 +229,10 @@ def _sites(trace: dict[str, Site], asks_for_keys: bool) -> Sites:
         if _is_masked(trace[name]["fn"])
     ]
     outside = [name for name, site in trace.items() if _leaves_its_plates(site)]
+    flat = (name for name in continuous if _is_flat(trace[name]["fn"]))
+    improper = tuple(name for name in flat if name not in angles + imputed)
     parts = continuous, discrete, angles, imputed, dims, depth, outside, asks_for_keys
-    return Sites(*parts, integers=integers, plates=plates)
+    return Sites(*parts, integers=integers, plates=plates, improper=improper)
 
 
 def _leaves_its_plates(site: Site) -> bool:

@@ -1,5 +1,6 @@
 """A NumPyro model as a target. This module imports NumPyro."""
 
+import re
 from functools import cached_property
 from typing import Any
 
@@ -99,9 +100,10 @@ class NumPyroTarget(BaseTarget):
             for name in self._sites.continuous
         }
 
-    def _own_potential(self, position: Any) -> Any:
-        parts = self._model, self._arguments, self._sites
-        return potential_of(*parts, *self._apart(position))
+    def _own_potential(self, position: Any, observes: bool = True) -> Any:
+        model = self._model
+        model = model if observes else handlers.block(model, hide_fn=_is_likelihood)
+        return potential_of(model, self._arguments, self._sites, *self._apart(position))
 
     def potential_at(self, position: Any) -> Any:
         if self._sites.has_long_integers and jnp.result_type(int) != np.int64:
@@ -109,7 +111,27 @@ class NumPyroTarget(BaseTarget):
                 "The model's data hold integers that do not fit in 32 bits. Run it in "
                 "float64, or convert them to floats."
             )
-        potential = self._own_potential(position)
+        return self._own_potential(position) + self._idle_potential(position)
+
+    def improper_priors(self) -> list[str]:
+        return list(self._sites.improper)
+
+    def has_proper_prior(self) -> bool:
+        sites = self._sites
+        return not (sites.improper or sites.angles or sites.imputed)
+
+    def prior_potential_at(self, position: Any) -> Any:
+        return self._own_potential(position, observes=False)
+
+    def log_normaliser(self) -> float:
+        count = sum(
+            np.broadcast_to(idle, self.init[name].shape).sum()
+            for name, idle in self._idle.items()
+        )
+        return -count * np.log(2 * np.pi) / 2
+
+    def _idle_potential(self, position: Any) -> Any:
+        potential: Any = 0
         # `obs_mask` makes a latent entry even where there is data. Nothing reads it and
         # its density is flat, so it would drift off. It gets a standard normal law, or
         # if it is an integer, it stays where it starts.
@@ -229,3 +251,8 @@ class NumPyroTarget(BaseTarget):
             return unread & ~(jnp.abs(slopes(anywhere)) > 0)
 
         return jax.jit(idle)()
+
+
+def _is_likelihood(site: Site) -> bool:
+    """NumPyro adds each transform's Jacobian as an observed site too."""
+    return is_observed(site) and not re.fullmatch("_.*_log_det", site["name"])

@@ -7,10 +7,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from pymc import Flat, HalfFlat
 from pymc.backends import arviz
 from pymc.logprob.transforms import CircularTransform
 from pytensor.compile import SharedVariable
-from pytensor.graph.traversal import graph_inputs
+from pytensor.graph.traversal import ancestors, graph_inputs
 from pytensor.tensor.random.type import RandomType
 
 from pdmpjax.arguments import Layout
@@ -87,6 +88,24 @@ class PyMCTarget(BaseTarget):
             logp = without_zero_sum_checks(self._logp, self._zero_sums)
             return -self._evaluated("density in float32", [logp], position)[0]
         return -self._evaluated("density", [self._logp], position)[0]
+
+    def improper_priors(self) -> list[str]:
+        named = self.model.basic_RVs
+
+        def is_flat(variable: Any) -> bool:
+            """A random walk may start from a flat prior, say."""
+            parts = ancestors([variable], [x for x in named if x is not variable])
+            own = (x for x in parts if x.owner and (x is variable or x not in named))
+            return any(isinstance(x.owner.op, Flat | HalfFlat) for x in own)
+
+        return [variable.name for variable in self.model.free_RVs if is_flat(variable)]
+
+    def has_proper_prior(self) -> bool:
+        return not (self._angles or self.improper_priors())
+
+    def prior_potential_at(self, position: Any) -> Any:
+        logp = self.model.logp(self.model.free_RVs)
+        return -self._evaluated("prior", [logp], position)[0]
 
     def report(self, position: Any) -> Any:  # type: ignore[override]
         values = self._evaluated("report", self._reported, position)

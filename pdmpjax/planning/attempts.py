@@ -25,9 +25,11 @@ from pdmpjax.planning.audit import Audit
 from pdmpjax.planning.building import chains_for, engine_on_host
 from pdmpjax.planning.call import Call
 from pdmpjax.planning.coordinates import first_preconditioner
+from pdmpjax.planning.multimodality import warnings_without_jumps
 from pdmpjax.planning.steering import SteeringCheck
 from pdmpjax.planning.subsampling import RowSurvey
-from pdmpjax.preconditioners import Preconditioner
+from pdmpjax.preconditioners import Frame, Preconditioner
+from pdmpjax.preconditioners.mixture import Mixture
 from pdmpjax.warmup.fitter import Fitter
 from pdmpjax.warmup.survey import Survey
 from pdmpjax.warmup.windows import Warmed, warm_up
@@ -61,7 +63,9 @@ class Attempts:
         self._model = model = call.model.as_written if plan.as_written else call.model
         self._rows = RowSurvey(call, entropy, report) if plan.subsamples else None
         chains, self._platform = call.placement.chains, plan.platform
-        self._survey = self._rows or Survey(model, chains, entropy, call.may_move_start)
+        self._survey = self._rows or Survey(
+            model, chains, entropy, call.may_move_start, call.redirected
+        )
         self._is_split = plan.subsamples
         self._audits: dict[bool, Audit] = {}
 
@@ -78,10 +82,16 @@ class Attempts:
             start = self._start(plan)  # A bad one is refused before a chain compiles.
             if plan.reason.cause is Cause.EARLIER_RUN:
                 return self._taken_over(plan)
+            mixture = None if plan.jumps else self._modes_to_doubt(plan)
             self._require_suitable(plan, costs)
-            if plan.engine == "adjusted":
-                return self._adjusted(plan)
-            return self._thinning(plan)
+            prepare = self._adjusted if plan.engine == "adjusted" else self._thinning
+            prepared = prepare(plan)
+            if mixture is not None:
+                draws = prepared.warmed.draws
+                prepared.warnings.extend(
+                    warnings_without_jumps(self._call, mixture, draws)
+                )
+            return prepared
         except FewDigitsError:
             raise
         except (SamplingError, ValueError):
@@ -123,6 +133,15 @@ class Attempts:
             return True
         return not (self._call.request.needs_thinning or self._call.subsample is True)
 
+    def _modes_to_doubt(self, plan: Plan) -> Mixture | None:
+        """Any several modes that the arguments allow no jumps between."""
+        if plan.subsamples:
+            return None
+        mixture = self._survey.several_modes(plan.coordinates == "dense")
+        if mixture is not None and not self._call.obstacle_to_jumps:
+            raise UnfitError(Cause.MODES, "it can jump between the posterior's modes")
+        return mixture
+
     def _require_suitable(self, plan: Plan, costs: Costs | None) -> None:
         """Hold what the graph has suggested against what the search shows."""
         if plan.reason.cause not in (Cause.PROVEN, Cause.GRAPH, Cause.OWN_SAMPLER):
@@ -149,7 +168,11 @@ class Attempts:
         old = with_floats_as(float, warm.tuning)
         if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(old)):
             raise stale
-        frame, starts, _, is_stale = survey.relocated(old.frame)
+        frame, starts, modes, is_stale = moved = survey.relocated(old.frame)
+        if modes.number > 1:
+            found = map(Frame, *moved.in_target(old.frame))
+            gaussians = list(found)[: modes.number]
+            is_stale |= survey.discovery(False).separated(gaussians).number > 1
         noise = potential_noise(survey.evaluate, frame, self._model.start.dtype)
         if is_stale or noise > TOLERABLE_NOISE:
             raise stale
@@ -216,6 +239,11 @@ class Attempts:
     ) -> tuple[Chains, Tuning, np.ndarray]:
         """An engine's chains, its first tuning, and the starts."""
         model, survey, dense = self._model, self._survey, plan.coordinates == "dense"
+        if plan.jumps:
+            mixture, starts = survey.all_modes(dense)
+            engine = self._engine(plan, mixture.frame(0))
+            tuning = engine.initial_tuning(mixture)  # type: ignore[arg-type]
+            return chains_for(self._call, engine, tuning), tuning, starts
         sampler = self._call.request.with_subsampling(plan.subsamples).sampler
         # Chains that take any frame can compile while the search goes on.
         early = plan.engine == "adjusted" or sampler.allows_refit
@@ -248,8 +276,11 @@ class Attempts:
         self, plan: Plan, chains: Chains, tuning: Tuning, starts: np.ndarray
     ) -> Prepared:
         checker, effort = self._survey.checker, self._call.effort
-        refit = chains.engine.sampler.allows_refit and plan.coordinates is not None
-        fitter = Fitter(chains.engine, checker, plan.awaits_hubs) if refit else None
+        fitter = discovery = None
+        if chains.engine.sampler.allows_refit and plan.refits:
+            fitter = Fitter(chains.engine, checker, plan.awaits_hubs)
+        if plan.tempers:
+            discovery = self._survey.discovery(plan.coordinates == "dense")
         options = fitter, effort, self._report, plan.reason.cause is Cause.EARLIER_RUN
         sees_density = chains.engine.sees_density
 
@@ -260,7 +291,7 @@ class Attempts:
 
         inspect = require_digits if self._call.may_widen and sees_density else None
         warmed = warm_up(
-            chains, checker, tuning, starts, self._entropy, *options, inspect
+            chains, checker, tuning, starts, self._entropy, *options, inspect, discovery
         )
         # The adjusted engine's law rests on values alone. A wrong gradient stalls it.
         audit = self._audit(not (sees_density and warmed.settled))

@@ -10,10 +10,12 @@ from pdmpjax.driver.placement import Placement
 from pdmpjax.engines.adjusted.engine import AdjustedEngine
 from pdmpjax.engines.base import Engine, Tuning
 from pdmpjax.engines.discrete.engine import GibbsEngine
+from pdmpjax.engines.multimodal.engine import MultimodalEngine
 from pdmpjax.engines.plan import Plan
 from pdmpjax.engines.request import Request
 from pdmpjax.engines.thinning.engine import ThinningEngine
 from pdmpjax.planning.call import Call
+from pdmpjax.planning.multimodality import prior_of
 from pdmpjax.preconditioners import Preconditioner
 from pdmpjax.program import calls_lapack, trace
 from pdmpjax.program.compiling.fusion import on_cpu
@@ -45,7 +47,11 @@ def engine_for(
         plain = AdjustedEngine(model, plan.platform, block)
         return GibbsEngine(plain, tuple(sorted(integers.items())))
     if plan.engine == "adjusted":
-        return AdjustedEngine(model, plan.platform, block, plan.steers_in_float32)
+        plain = AdjustedEngine(model, plan.platform, block, plan.steers_in_float32)
+        if not plan.jumps:
+            return plain
+        prior = prior_of(model) if plan.tempers else None
+        return MultimodalEngine(plain, plan.tempers, prior)
     sampler = request.with_subsampling(plan.subsamples).sampler
     options = {"watch": watch} if watch else {}
     frame = with_floats_as(model.start.dtype, frame)

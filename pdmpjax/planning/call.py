@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from pdmpjax.arguments import as_count
 from pdmpjax.bounds import Automatic, Certified
@@ -22,6 +23,7 @@ from pdmpjax.planning.precision import Precision
 from pdmpjax.planning.warm_start import WarmStart
 from pdmpjax.samplers import ForwardEventChain
 from pdmpjax.targets import Model
+from pdmpjax.warmup.search import Redirect
 
 PRECONDITIONERS = ("auto", "diagonal", "dense", "low-rank", "hierarchical", None)
 # An observer costs O(d) per event. Above this d that swamps a local sampler's work.
@@ -72,6 +74,7 @@ class Call:
     expected_draws: float = 0
     warm_start: WarmStart | None = None
     precision: Precision = field(default_factory=Precision)
+    tempering: bool = False
 
     @staticmethod
     def of(
@@ -134,6 +137,7 @@ class Call:
             )
         self._require_usable_preconditioner()
         self._require_usable_subsample()
+        self._require_usable_tempering()
 
     @property
     def obstacle_to_subsampling(self) -> str:
@@ -148,6 +152,24 @@ class Call:
             "the preconditioner is hierarchical": self.preconditioner == "hierarchical",
         }
         return next((why for why, applies in obstacles.items() if applies), "")
+
+    @property
+    def redirected(self) -> Redirect | None:
+        """What leads the search's restarts, if not chance alone."""
+        return self.warm_start.towards_its_modes if self.warm_start else None
+
+    @property
+    def obstacle_to_jumps(self) -> str:
+        """The argument that rules out jumps between modes, or "" if none does."""
+        if self.subsample is True:
+            return "subsample=True needs thinning"
+        if self.preconditioner not in ("auto", "diagonal", "dense"):
+            return (
+                "each mode needs a dense or diagonal preconditioner of its own, not "
+                f"preconditioner={self.preconditioner!r}"
+            )
+        needs = self.request.needs_thinning
+        return needs and f"they need the adjusted engine, but {needs}"
 
     @property
     def has_own_observers(self) -> bool:
@@ -193,4 +215,16 @@ class Call:
             raise ValueError(
                 "SubsampledZigZag always subsamples. Leave out either `sampler` or "
                 "subsample=False."
+            )
+
+    def _require_usable_tempering(self) -> None:
+        if not isinstance(self.tempering, bool | np.bool_):
+            raise TypeError(
+                f"tempering must be True or False, not {self.tempering!r:.60}. The "
+                "temperatures tune themselves."
+            )
+        if self.tempering and self.obstacle_to_jumps:
+            raise ValueError(
+                "tempering=True swaps replicas and jumps between modes, and "
+                f"{self.obstacle_to_jumps}. Change that, or leave out `tempering`."
             )

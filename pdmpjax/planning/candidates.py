@@ -11,6 +11,7 @@ from pdmpjax.planning import choice
 from pdmpjax.planning.call import Call
 from pdmpjax.planning.choice import Choice
 from pdmpjax.planning.coordinates import with_coordinates
+from pdmpjax.planning.multimodality import TEMPERED, with_jumps
 from pdmpjax.planning.subsampling import may_subsample
 
 
@@ -32,6 +33,8 @@ class Candidates:
 
     def first(self) -> Plan:
         call, warm = self._call, self._call.warm_start
+        if call.tempering:
+            return with_jumps(self.plan("adjusted", TEMPERED), call)
         is_asked = call.subsample is True or call.request.subsamples
         # Subsampling's cost is its set-up on the rows, which no earlier run can spare.
         if not warm or (may_subsample(call) and (warm.plan.subsamples or is_asked)):
@@ -58,6 +61,11 @@ class Candidates:
         request = self._call.request
         if plan.reason.cause is Cause.EARLIER_RUN:
             return self._cold()
+        if why.cause is Cause.MODES:
+            new = replace(self.plan("adjusted", why), as_written=plan.as_written)
+            return with_jumps(new, self._call)
+        if plan.jumps:
+            return with_jumps(self.plan("adjusted", why), self._call)
         if plan.subsamples:
             return self.plan(*self.on_all_rows[:2], why_all_rows=why.words)
         match why.cause:

@@ -53,7 +53,7 @@ def _require_usable(call: Call) -> None:
     obstacles = {
         f"by thinning, and {call.request.needs_thinning}": call.request.needs_thinning,
         "with subsample=True": call.subsample is True,
-        "with tempering=True": getattr(call, "tempering", False),
+        "with tempering=True": call.tempering,
     }
     for where in filter(obstacles.get, obstacles):
         refuse_integers(call.model.target.integers, where, "Leave that option out")

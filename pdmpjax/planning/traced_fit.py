@@ -10,7 +10,7 @@ from jax import Array
 
 from pdmpjax.arguments import with_floats_as
 from pdmpjax.arrays import cond
-from pdmpjax.diagnostics import reporting, stalls
+from pdmpjax.diagnostics import modes, reporting, stalls
 from pdmpjax.diagnostics.findings import Findings, Warmth
 from pdmpjax.diagnostics.mixing import mixing_of
 from pdmpjax.diagnostics.rounding import cancellation, grain, potential_noise
@@ -24,7 +24,9 @@ from pdmpjax.planning import choice
 from pdmpjax.planning.building import engine_for
 from pdmpjax.planning.call import Call, Goal
 from pdmpjax.planning.coordinates import first_preconditioner, with_coordinates
+from pdmpjax.planning.multimodality import TEMPERED, with_jumps
 from pdmpjax.preconditioners import Frame
+from pdmpjax.preconditioners.mixture import Mixture
 from pdmpjax.process import Status
 from pdmpjax.program.compiling.compiled import Compiled, Guard
 from pdmpjax.targets.evaluator import traced_evaluator
@@ -33,6 +35,7 @@ from pdmpjax.targets.model import reads_nan
 from pdmpjax.targets.potential import differentiated, for_a_loop
 from pdmpjax.targets.validation import is_misread
 from pdmpjax.warmup import schedule
+from pdmpjax.warmup.modes import are_unweighed
 from pdmpjax.warmup.randomness import TracedGenerator
 from pdmpjax.warmup.traced import Progress, TracedWarmUp
 from pdmpjax.warmup.traced_survey import Located, TracedSurvey
@@ -49,6 +52,8 @@ def plan_without_host(call: Call, prefers_proof: bool = False) -> Plan:
     model, request, warm = call.model, call.request, call.warm_start
     refuse_integers(model.target.integers, *IN_TRACE)
     request = request.with_subsampling(False)
+    if call.tempering:
+        return with_jumps(Plan("adjusted", TEMPERED), call)
     if warm and (plan := warm.plan_for(model, request, call.preconditioner)):
         return plan
     if call.preconditioner in ("hierarchical", "low-rank"):
@@ -109,7 +114,7 @@ class _Fitting:
         status = jnp.where(ran_out, Status.STUCK.value, now.status)
 
         blank = typed(Findings(), self._dtype), status
-        judged = lambda: self._judged(engine, now, stretch, draws)  # noqa: E731
+        judged = lambda: self._judged(engine, now, stretch, draws, located)  # noqa: E731
         findings, status = cond(jnp, status == 0, judged, blank)
         findings = findings._replace(
             ok=findings.ok & (status == 0) & (not traits.unproven),
@@ -157,7 +162,7 @@ class _Fitting:
         if warm:
             frame = with_floats_as(jnp.result_type(float), warm.tuning.frame)
             return survey.warm(jax.tree.map(jnp.asarray, frame), plan.platform)
-        found = survey.cold(plan.coordinates == "dense")
+        found = survey.cold(plan.coordinates == "dense", call.redirected)
         assert isinstance(found.frame, Frame)
         frame = first_preconditioner(plan, self._model, found.frame)
         return found._replace(frame=frame)
@@ -168,7 +173,11 @@ class _Fitting:
         engine = engine_for(
             plan, call.model, call.request, frame, follows_events=call.has_own_observers
         )
-        tuning = typed(engine.initial_tuning(frame), self._dtype)
+        first_frame: Any = frame
+        if plan.jumps and (found := located.modes):
+            number = jnp.maximum(found.number, 1)
+            first_frame = Mixture.of(found.frames, found.fits, number, False)
+        tuning = typed(engine.initial_tuning(first_frame), self._dtype)
         warmth: Any = (Warmth.STALE if call.warm_start else Warmth.NONE).value
         if warm:
             old = typed(warm.tuning_for(engine, frame), self._dtype)
@@ -181,7 +190,7 @@ class _Fitting:
         rows = max(length + schedule.burn_in(length), draws * goal.keeps)
         options = call.observers, call.patience, rows, draws > rows
         chains = TracedChains(engine, tuning, *options, call.placement.batch_size > 1)
-        refits = engine.sampler.allows_refit and plan.coordinates is not None
+        refits = engine.sampler.allows_refit and plan.refits
         warm_up = TracedWarmUp(
             chains, self._evaluate, course, length, refits, draws, goal.spacing
         )
@@ -190,7 +199,12 @@ class _Fitting:
         return chains, *warm_up.run(first, self._rng)
 
     def _judged(
-        self, engine: Engine, now: Progress, stretch: Stretch, draws: Array
+        self,
+        engine: Engine,
+        now: Progress,
+        stretch: Stretch,
+        draws: Array,
+        located: Located,
     ) -> tuple[Findings, Array]:
         """What the host would check of chains that ran to their end."""
         model, frame = self._model, now.tuning.frame
@@ -213,7 +227,12 @@ class _Fitting:
                 )
                 noise = jnp.fmax(noise, cancellation(model, now.x))
             findings = findings._replace(noise=noise)
-        ok = ~(findings.raise_doubt | stalls.has_trouble(stretch.counts))
+        if located.modes and not self._plan.jumps:
+            is_unweighed = are_unweighed(located.modes, draws, self._evaluate)
+            findings = findings._replace(is_unweighed=is_unweighed)
+        has_trouble = stalls.has_trouble(stretch.counts)
+        has_trouble |= modes.has_trouble(stretch.counts, now.tuning.settings)
+        ok = ~(findings.raise_doubt | has_trouble)
         status = status_after_search_for_jumps(engine, now.status, visited)
         return typed(findings._replace(ok=ok), self._dtype), status
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 from pdmpjax.arguments import Layout
+from pdmpjax.arrays import namespace_of
 from pdmpjax.engines.base import Engine, Tuning
 from pdmpjax.engines.plan import Cause, Plan, Reason
 from pdmpjax.engines.request import Request
@@ -51,6 +52,7 @@ class WarmStart(NamedTuple):
         frame, is_thinned = self.tuning.frame, engine == "thinning"
         kinds = "auto", old.coordinates, "hierarchical" if old.has_hubs else "auto"
         obstacles = (
+            old.jumps,  # Another density has other modes.
             preconditioner not in kinds,
             isinstance(frame, BesideIntegers),
             not frame.is_affine and (is_thinned or model.domain is not None),
@@ -71,6 +73,14 @@ class WarmStart(NamedTuple):
             gave_up_proof=False,
             steers_in_float32=False,
         )
+
+    def towards_its_modes(self, start: Any, steps: Any) -> Any:
+        """The steps to a search's restarts, led to the earlier run's modes if any."""
+        if not self.plan.jumps:
+            return steps
+        modes, count = self.tuning.settings["modes"], len(steps)
+        xp = namespace_of(modes, steps)
+        return xp.where(modes.used[:count, None], modes.centres[:count] - start, steps)
 
     def tuning_for(self, engine: Engine, frame: Any) -> Tuning:
         """The old numbers with this frame, if they mean the same to this engine."""

@@ -138,7 +138,7 @@ class Frame(NamedTuple):
             covariance = fisher.covariance(covariance + prior, information)
             # The gradient has mean zero, so it tells how far the draws' mean is off.
             centre = centre - xp.clip(covariance @ gradients.mean(axis=0), -1, 1)
-        scale = _triangular(self.scale @ fisher.power(covariance, 0.5))
+        scale = triangular(self.scale @ fisher.power(covariance, 0.5))
         return Frame(self.forward(centre), scale)
 
     def fit_moments(
@@ -165,7 +165,7 @@ def times(matrix: Any, vectors: Any) -> Any:
     return lax.dot_general(vectors, matrix, (((vectors.ndim - 1,), (1,)), ((), ())))
 
 
-def _triangular(scale: Any) -> Any:
+def triangular(scale: Any) -> Any:
     """The Cholesky factor of `scale @ scale.T`, found without forming that product."""
     xp = scale.__array_namespace__()
     lower = xp.linalg.qr(scale.T).R.T

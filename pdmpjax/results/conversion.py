@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 
-from pdmpjax.diagnostics import reporting, stalls
+from pdmpjax.diagnostics import modes, reporting, stalls
 from pdmpjax.diagnostics.findings import Findings
 from pdmpjax.diagnostics.mixing import mixing_of
 from pdmpjax.driver.collection import Collection
@@ -30,7 +30,8 @@ def warnings_of_counts(record: Record) -> list[str]:
     run, is_unconstrained = record.collection, record.reported is not None
     stats = Stats.of(run.counts, 0, record.traits["certified"], 1.0)
     place = record.tuning.frame, record.layout, is_unconstrained, run.draws
-    return reporting.violations(stats) + stalls.warnings(run.counts, *place)
+    found = reporting.violations(stats) + stalls.warnings(run.counts, *place)
+    return found + modes.warnings(run.counts, record.tuning.settings)
 
 
 def as_fit(record: Record) -> Fit:

@@ -25,6 +25,7 @@ from pdmpjax.process import Stats
 from pdmpjax.results import arviz_export, conversion, storage
 from pdmpjax.results.batches import Origin, is_same, selected
 from pdmpjax.results.drawing import judged, require_draws_fit, with_problems
+from pdmpjax.results.evidence import Evidence, log_evidence
 from pdmpjax.results.pickling import Reopen, sealed
 from pdmpjax.results.summary import Summary
 from pdmpjax.results.tuning import ExplainedTuning, explanation
@@ -214,6 +215,21 @@ class Result:
         with reporting.collected(), computing_in(run.positions.dtype):
             longer = drawn(runner, runner.extended(self._record, n))
             return Result(judged(runner, longer), runner, self._reopen)
+
+    def log_evidence(self) -> Evidence:
+        """The log of the density's integral, as `value`, with its standard `error`.
+
+        Every constant of the density counts, so for a NumPyro or PyMC model this is the
+        log marginal likelihood. Modes that the draws have missed are left out.
+        """
+        if (runner := self._running()) is None:
+            raise ValueError(
+                "log_evidence needs the target, and a file or a fit from jit holds no "
+                "code. Save the result if need be, and open it with the model: "
+                "pdmp.load(path, target).log_evidence()."
+            )
+        with computing_in(self._record.start.dtype):
+            return log_evidence(runner, self._record, self.problems)
 
     def pooled(self) -> Any:
         """The draws with the chains merged: each leaf is `(chains * draws, ...)`.

@@ -17,12 +17,14 @@ from pdmpjax.arguments import Layout
 from pdmpjax.driver.collection import Collection
 from pdmpjax.driver.record import Record
 from pdmpjax.engines.base import Tuning
+from pdmpjax.engines.multimodal.ladder import Ladder
 from pdmpjax.preconditioners import Frame, Hierarchical, LowRank
 from pdmpjax.preconditioners.basis import OwnAxes
 from pdmpjax.preconditioners.beside_integers import BesideIntegers
 from pdmpjax.preconditioners.dense_basis import DenseBasis
 from pdmpjax.preconditioners.hub_layer import Coefficients, HubLayer
 from pdmpjax.preconditioners.low_rank import Block
+from pdmpjax.preconditioners.mixture import Mixture
 from pdmpjax.preconditioners.sparse_basis import SparseBasis
 from pdmpjax.preconditioners.stiffness import Stiffness
 from pdmpjax.results import format_1
@@ -43,6 +45,8 @@ _TUNING_CLASSES = (
     SparseBasis,
     Stiffness,
     BesideIntegers,
+    Mixture,
+    Ladder,
 )
 _UNREADABLE = (
     zipfile.BadZipFile,

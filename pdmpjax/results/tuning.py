@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import numpy as np
+
 from pdmpjax.diagnostics.findings import Warmth
 from pdmpjax.driver.record import Record
 from pdmpjax.engines.base import Tuning
 
 _STEERING = "Precision: float32 to steer, and float64 for the Metropolis test."
 
+_NOT_NUMBERS = "integer_steps", "modes", "ladder"
 _WARM_STARTS = {
     Warmth.NONE: [],
     Warmth.KEPT: ["Warm start: the earlier tuning still fits."],
@@ -33,12 +36,15 @@ def explanation(record: Record) -> str:
     kind = (
         frame.describe(record.layout.labels()) if traits["preconditioned"] else "none"
     )
-    settings = {k: v for k, v in settings.items() if k != "integer_steps"}
+    if "modes" in settings:
+        kind = f"{settings['modes'].frame(0).describe([])}, for each mode"
+    settings = {k: v for k, v in settings.items() if k not in _NOT_NUMBERS}
     numbers = (f"{name} = {float(value):.3g}" for name, value in settings.items())
     lines = (
         f"Engine: {traits['engine']}{because}.",
         *_WARM_STARTS[traits.get("warmth", Warmth.NONE)],
         *_rows(traits),
+        *_modes(record),
         f"Preconditioner: {kind}.",
         f"Settings: {', '.join(numbers) or 'none were left open'}.",
         f"Spacing: {float(spacing):.3g} units of process time between draws.",
@@ -57,3 +63,15 @@ def _rows(traits: dict[str, Any]) -> list[str]:
         return [f"Rows: subsampled. Each iteration reads a few of the {count:,}."]
     why = traits.get("why_all_rows")
     return [f"Rows: all are read, because {why}."] if why else []
+
+
+def _modes(record: Record) -> list[str]:
+    settings, counts = record.tuning.settings, record.collection.counts
+    found = [f"Modes: {settings['modes'].describe()}."] if "modes" in settings else []
+    if "ladder" in settings:
+        trips = np.sum(counts.get("round_trips", 0))
+        replicas = settings["ladder"].number
+        found.append(
+            f"Tempering: {replicas} replicas a chain, and {trips} round trips."
+        )
+    return found

@@ -88,6 +88,22 @@ class BaseTarget:
         """Flat draws in the form in which chains should agree, for diagnostics."""
         return draws
 
+    def improper_priors(self) -> list[str]:
+        """The variables whose prior has no finite integral, as far as is known."""
+        return []
+
+    def has_proper_prior(self) -> bool:
+        """Whether `prior_potential_at` is known, and that of a law of positions."""
+        return False
+
+    def prior_potential_at(self, position: Any) -> Any:
+        """`potential_at` with no observation."""
+        raise NotImplementedError
+
+    def log_normaliser(self) -> float:
+        """What to add to minus the potential, for the log density as written."""
+        return 0.0
+
     def annotations(self) -> Annotations:
         """Dimension names, labels and data, for the export to ArviZ."""
         return Annotations({}, {}, {})

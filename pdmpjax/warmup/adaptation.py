@@ -61,6 +61,7 @@ def retuned(
         variances,
         xp.max(xp.mean((centred**2 / second) ** 2, axis=(0, 1))),
         {name: count.sum(axis=0) for name, count in counts.items()},
+        draws,
     )
     # All windows share one executable.
     chex.assert_trees_all_equal_shapes(frame, tuning.frame)

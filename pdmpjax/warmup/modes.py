@@ -3,11 +3,16 @@
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from pdmpjax.arrays import cond, namespace_of
+from pdmpjax.arrays import cond, fori_loop, namespace_of
+from pdmpjax.diagnostics.modes import are_unweighed_by
+from pdmpjax.preconditioners import Frame
+from pdmpjax.preconditioners.mixture import Mixture
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.warmup.barriers import has_ridge
+from pdmpjax.warmup.search import Modes
 
 # Chains are apart if their means vary this many times as much as their own draws, and
 # a ridge lies between them.
@@ -34,3 +39,20 @@ def _are_apart(draws: Any, evaluate: Evaluate) -> Any:
     low, high = means[along.argmin()], means[along.argmax()]
     # Chains that are only slow to mix have no barrier between them.
     return cond(xp, differ, lambda: has_ridge(evaluate, low, high), differ)
+
+
+def are_unweighed(modes: Modes, draws: Any, evaluate: Evaluate) -> Any:
+    """In a trace, whether a ridge parts modes that the draws seldom pass between."""
+
+    def or_ridge(i: Any, found: Any) -> Any:
+        ends = modes.frame(0).centre, modes.frame(i + 1).centre
+        return found | has_ridge(evaluate, *ends)
+
+    def by_draws() -> Any:
+        centres, scales = modes.frames
+        widths = scales if scales.ndim == 2 else jnp.linalg.norm(scales, axis=2)
+        mixture = Mixture.of(Frame(centres, widths), modes.fits, modes.number, False)
+        return are_unweighed_by(draws, mixture)
+
+    are_apart = fori_loop(jnp, modes.number - 1, or_ridge, False)
+    return cond(jnp, are_apart, by_draws, are_apart) if draws.size else are_apart

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdmpjax.arrays import choose, namespace_of
-from pdmpjax.preconditioners import Preconditioner
+from pdmpjax.preconditioners import Frame, Preconditioner
 from pdmpjax.targets import Model
 from pdmpjax.targets.evaluator import Evaluate
 from pdmpjax.warmup.randomness import Generator
@@ -28,6 +28,11 @@ class Relocated(NamedTuple):
     starts: Any
     modes: Modes
     is_stale: Any
+
+    def in_target(self, old: Preconditioner) -> Frame:
+        """Roughly the modes' Gaussians, along a first axis."""
+        centres, scales = self.modes.frames
+        return Frame(old.forward(centres), old.marginal_scales() * scales)
 
 
 @np.errstate(all="ignore")
@@ -57,7 +62,7 @@ def relocated(
         origin,
         False,
         rng,
-        redirected=lambda steps: old.inverse(start + steps) - origin,
+        redirected=lambda _, steps: old.inverse(start + steps) - origin,
     )
     starts = old.forward(dispersed(model, inside, modes.in_turn, chains, rng))
     centre, scales = modes.frame(0)

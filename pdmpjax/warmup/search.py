@@ -46,6 +46,9 @@ _HIGH_DIMENSION = 16
 _LOG_RANGE = 1500
 _RESTARTS = 4
 
+# From a start and the steps to its restarts to other steps.
+Redirect = Callable[[Any, Any], Any]
+
 
 class Modes(NamedTuple):
     """Gaussians and their log weights along a first axis, of which `number` count."""
@@ -53,6 +56,13 @@ class Modes(NamedTuple):
     frames: Frame
     fits: Any
     number: Any
+
+    @staticmethod
+    def none(centre: Any, scale: Any) -> "Modes":
+        """With room for what one search can find, of these shapes."""
+        xp, room = namespace_of(centre), 1 + _RESTARTS
+        frames = Frame(xp.stack([centre] * room), xp.stack([scale] * room))
+        return Modes(frames, xp.zeros(room), np.int32(0))
 
     def frame(self, i: Any) -> Frame:
         return Frame(self.frames.centre[i], self.frames.scale[i])
@@ -76,10 +86,11 @@ def search(
     dense: bool,
     rng: np.random.Generator,
     error: float = 0,
+    redirected: Redirect | None = None,
 ) -> list[Frame]:
     """The Gaussians of `find_modes` on the host, which refuses an improper density."""
     barred = with_barrier(evaluate, model.domain)
-    modes = find_modes(model, barred, start, dense, rng, error)
+    modes = find_modes(model, barred, start, dense, rng, error, redirected)
     if not modes.number:
         raise reporting.failure(Status.DIVERGED, "The search for a start")
     best = modes.frame(0)
@@ -98,14 +109,14 @@ def find_modes(
     dense: bool,
     rng: Generator,
     error: float = 0,
-    redirected: Callable[[Any], Any] = lambda steps: steps,
+    redirected: Redirect | None = None,
 ) -> Modes:
     """A Gaussian for each mode of some weight found around `start`, best first.
 
     There is none if the way down has no end. `error` is how far `evaluate` may be off
     in a difference of the potential. The steps to the restarts can be `redirected`.
     """
-    xp, climber = namespace_of(start), _Climber(model, evaluate, dense, rng)
+    xp, climber = namespace_of(start), Climber(model, evaluate, dense, rng)
 
     def attempt(carry: tuple) -> tuple:
         """The first two go from `start`, the second with every step checked."""
@@ -114,7 +125,8 @@ def find_modes(
         def drawn() -> Any:
             # In units larger than one, a step of two would not leave the mode.
             units = xp.maximum(2 * modes.frame(0).marginal_scales(), 1)
-            return redirected(units * _restart_steps(rng, len(start)))
+            steps = units * _restart_steps(rng, len(start))
+            return redirected(start, steps) if redirected else steps
 
         steps = cond(xp, i == 2, drawn, steps)
         x = cond(xp, i >= 2, lambda: usable(evaluate, start, steps[i - 2]), start)
@@ -139,8 +151,8 @@ def find_modes(
         )
 
     room, size = 1 + _RESTARTS, len(start)
-    frames = Frame(xp.zeros((room, size)), xp.ones((room, size, *[size] * dense)))
-    first = 0, Modes(frames, xp.zeros(room), 0), xp.zeros((_RESTARTS, size))
+    none = Modes.none(xp.zeros(size), xp.ones((size,) * (1 + dense)))
+    first = 0, none, xp.zeros((_RESTARTS, size))
     frames, fits, number = while_loop(xp, goes_on, attempt, first)[1]
     lowest = xp.finfo(fits.dtype).min
     fits = xp.where(xp.arange(room) < number, xp.fmax(fits, lowest), -np.inf)
@@ -171,7 +183,7 @@ def _with(xp: Any, modes: Modes, basin: _Basin, counts: Any) -> Modes:
     return Modes(frames, fits, modes.number + counts)
 
 
-class _Climber:
+class Climber:
     """Alternates between fitting a Gaussian and L-BFGS in that Gaussian's frame."""
 
     def __init__(
@@ -191,7 +203,7 @@ class _Climber:
 
         def better() -> _Basin:
             frame = self._gaussian(*diagonal)
-            new = basin._replace(frame=frame, fit=self._fit(frame))
+            new = basin._replace(frame=frame, fit=self.fit(frame))
             return choose(xp, new.fit > basin.fit + 1, new, basin)
 
         is_open = lambda: ~is_barred(evaluate, start, diagonal.centre)  # noqa: E731
@@ -216,7 +228,7 @@ class _Climber:
             frame = self._gaussian(x, scales)
             unit = choose(xp, i == 0, reach(frame), unit)
             # Deep in a funnel the probes round to one point, and flatter the fit.
-            fit = self._fit(frame)
+            fit = self.fit(frame)
             fit -= _LOG_RANGE * xp.sum(scales < self._resolution * xp.abs(x))
             new = best._replace(frame=frame, fit=xp.maximum(fit, best.fit))
             best = choose(xp, (i == 0) | (fit > best.fit - 0.5), new, best)
@@ -252,7 +264,7 @@ class _Climber:
             return Frame(x, scales)
         return Frame(x, gaussian_fit.laplace(self._evaluate, x, scales))
 
-    def _fit(self, frame: Frame) -> Any:
+    def fit(self, frame: Frame) -> Any:
         """The evidence lower bound, by a median that a few wild probes cannot sway."""
         xp, probes = self._xp, self._probes
         values = self._evaluate(frame.forward(probes))[0] - xp.sum(probes**2, 1) / 2

@@ -10,12 +10,14 @@ from pdmpjax.diagnostics.rounding import potential_noise
 from pdmpjax.driver.streams import Stream
 from pdmpjax.preconditioners import Frame, Preconditioner
 from pdmpjax.preconditioners.curvature import sparse_hessian
+from pdmpjax.preconditioners.mixture import Mixture
 from pdmpjax.targets import Model
 from pdmpjax.targets.evaluator import Evaluate, Evaluator
 from pdmpjax.targets.model import require_finite_start
 from pdmpjax.warmup import gaussian_fit
+from pdmpjax.warmup.discovery import Discovery
 from pdmpjax.warmup.relocation import Relocated, relocated
-from pdmpjax.warmup.search import search
+from pdmpjax.warmup.search import DEAR, Redirect, search
 from pdmpjax.warmup.starts import dispersed, finite_start, require_room_beside, within
 
 
@@ -30,12 +32,18 @@ class Survey:
     """Searches at most once for a dense Gaussian, and once for a diagonal one."""
 
     def __init__(
-        self, model: Model, chains: int, entropy: list[int], may_move_start: bool
+        self,
+        model: Model,
+        chains: int,
+        entropy: list[int],
+        may_move_start: bool,
+        redirected: Redirect | None = None,
     ) -> None:
         self.model, self._chains, self._entropy = model, chains, entropy
-        self._may_move_start = may_move_start
+        self._may_move_start, self._redirected = may_move_start, redirected
         self.checker = Checker(model, self.evaluate)
         self._searches: dict[bool, Found] = {}
+        self._gaussians: dict[bool, list[Frame]] = {}
 
     def rng(self, stream: Stream) -> np.random.Generator:
         return np.random.default_rng([*self._entropy, stream])
@@ -66,16 +74,38 @@ class Survey:
     def found(self, dense: bool) -> Found:
         if dense not in self._searches:
             rng = self.rng(Stream.SEARCH)
-            frames = self._search(dense, rng)
-            starts = dispersed(
-                self.model,
-                within(self.model.domain, self.evaluate),
-                lambda i: frames[i % len(frames)],
-                self._chains,
-                rng,
-            )
-            self._searches[dense] = Found(frames[0], starts)
+            frames = self._gaussians[dense] = self._search(dense, rng)
+            self._searches[dense] = Found(frames[0], self.starts_in(frames, rng))
         return self._searches[dense]
+
+    def starts_in(self, frames: list[Frame], rng: np.random.Generator) -> np.ndarray:
+        """A start for each chain, in each of these Gaussians in turn."""
+        inside = within(self.model.domain, self.evaluate)
+        return dispersed(
+            self.model, inside, lambda i: frames[i % len(frames)], self._chains, rng
+        )
+
+    def discovery(self, dense: bool) -> Discovery:
+        return Discovery(self.model, self.evaluate, dense, self.rng(Stream.MODES))
+
+    def several_modes(self, dense: bool) -> Mixture | None:
+        """The modes that the search has found, if barriers part two or more."""
+        if self.model.cost >= DEAR:  # It gets one search, while the chains compile.
+            return None
+        self.found(dense)
+        if len(frames := self._gaussians[dense]) == 1:
+            return None
+        mixture = self.discovery(dense).separated(frames)
+        return mixture if mixture.number > 1 else None
+
+    def all_modes(self, dense: bool) -> tuple[Mixture, np.ndarray]:
+        """The modes that a wider search finds, and starts that are spread over them."""
+        self.found(dense)
+        discovery = self.discovery(dense)
+        found = discovery.separated(self._gaussians[dense])
+        found = discovery.widened(found, self.start)
+        frames = list(map(found.frame, range(found.number)))
+        return found, self.starts_in(frames, self.rng(Stream.MODES))
 
     def relocated(self, old: Preconditioner) -> Relocated:
         """The search in an earlier run's coordinates."""
@@ -102,4 +132,6 @@ class Survey:
             return sparse_hessian(gradient_at, starts[0], scales) is not None
 
     def _search(self, dense: bool, rng: np.random.Generator) -> list[Frame]:
-        return search(self.model, self.evaluate, self.start, dense, rng)
+        return search(
+            self.model, self.evaluate, self.start, dense, rng, 0, self._redirected
+        )

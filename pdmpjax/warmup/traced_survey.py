@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from pdmpjax.arrays import choose, cond
@@ -15,7 +16,13 @@ from pdmpjax.targets.evaluator import Evaluate, traced_evaluator
 from pdmpjax.warmup.gaussian_fit import equilibrated, widest_scale
 from pdmpjax.warmup.randomness import TracedGenerator
 from pdmpjax.warmup.relocation import relocated
-from pdmpjax.warmup.search import find_modes, flat_coordinate, with_barrier
+from pdmpjax.warmup.search import (
+    Modes,
+    Redirect,
+    find_modes,
+    flat_coordinate,
+    with_barrier,
+)
 from pdmpjax.warmup.starts import dispersed, finite_start, within
 
 
@@ -25,6 +32,7 @@ class Located(NamedTuple):
     Attributes:
         flat: a coordinate in which the density has no scale, or -1.
         is_stale: whether an earlier run's preconditioner was of no use.
+        modes: the search's Gaussians, in the target's coordinates.
     """
 
     frame: Preconditioner
@@ -32,6 +40,7 @@ class Located(NamedTuple):
     status: Any
     flat: Any = -1
     is_stale: Any = False
+    modes: Modes | None = None
 
 
 class TracedSurvey:
@@ -54,7 +63,7 @@ class TracedSurvey:
         if model.domain is not None:
             self._is_usable &= jnp.all(model.domain.gaps(self._start) > 0)
 
-    def cold(self, dense: bool) -> Located:
+    def cold(self, dense: bool, redirected: Redirect | None) -> Located:
         model, evaluate, start, rng = (
             self._model,
             self._evaluate,
@@ -64,13 +73,15 @@ class TracedSurvey:
 
         def searched() -> Located:
             barred = with_barrier(evaluate, model.domain)
-            modes = find_modes(model, barred, start, dense, rng)
+            modes = find_modes(model, barred, start, dense, rng, 0, redirected)
             inside = within(model.domain, evaluate)
             starts = dispersed(model, inside, modes.in_turn, self._chains, rng)
-            return self._judged(modes.frame(0), starts, modes.number, modes.frame(0))
+            return self._judged(modes.frame(0), starts, modes, modes.frame(0))
 
         scale = jnp.eye(len(start)) if dense else jnp.ones_like(start)
-        return cond(jnp, self._is_usable, searched, self._failed(Frame(start, scale)))
+        return cond(
+            jnp, self._is_usable, searched, self._failed(Frame(start, scale), scale)
+        )
 
     def warm(self, old: Preconditioner, platform: str) -> Located:
         """It falls back on a diagonal one if `old` is far off, or not finite."""
@@ -101,21 +112,33 @@ class TracedSurvey:
             measured = partial(equilibrated, barred, x, widths, rng, self._widest)
             scales = cond(jnp, is_stale, measured, widths)
             frame = choose(jnp, is_stale, _reset(old, x, scales), new.frame)
-            found = self._judged(frame, new.starts, new.modes.number, Frame(x, scales))
+            modes = new.modes._replace(frames=new.in_target(old))
+            found = self._judged(frame, new.starts, modes, Frame(x, scales))
             return found._replace(is_stale=is_stale)
 
-        return cond(jnp, self._is_usable, searched, self._failed(old))
+        return cond(
+            jnp, self._is_usable, searched, self._failed(old, jnp.ones_like(start))
+        )
 
-    def _failed(self, frame: Preconditioner) -> Located:
+    def _failed(self, frame: Preconditioner, scale: Array) -> Located:
         starts = jnp.tile(self._start, (self._chains, 1))
-        return Located(frame, starts, jnp.int32(Status.BAD_START), jnp.int32(-1))
+        codes = jnp.int32(Status.BAD_START), jnp.int32(-1)
+        return Located(frame, starts, *codes, modes=Modes.none(self._start, scale))
 
     def _judged(
-        self, frame: Preconditioner, starts: Array, modes: Array, best: Frame
+        self, frame: Preconditioner, starts: Array, modes: Modes, best: Frame
     ) -> Located:
-        flat = jnp.where(modes > 0, flat_coordinate(best, self._widest), -1)
-        status = jnp.where((modes == 0) | (flat >= 0), jnp.int32(Status.DIVERGED), 0)
-        return Located(frame, starts, status, flat.astype(jnp.int32))
+        flat = jnp.where(modes.number > 0, flat_coordinate(best, self._widest), -1)
+        status = jnp.where(
+            (modes.number == 0) | (flat >= 0), jnp.int32(Status.DIVERGED), 0
+        )
+        return Located(
+            frame,
+            starts,
+            status,
+            flat.astype(jnp.int32),
+            modes=modes._replace(number=modes.number.astype(np.int32)),
+        )
 
 
 def _reset(old: Preconditioner, centre: Array, scales: Array) -> Preconditioner:

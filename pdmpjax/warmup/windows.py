@@ -16,6 +16,7 @@ from pdmpjax.engines.base import Tuning
 from pdmpjax.engines.runs import ENDLESS
 from pdmpjax.process import Status
 from pdmpjax.warmup import adaptation, schedule
+from pdmpjax.warmup.discovery import Discovery
 from pdmpjax.warmup.fitter import Fitter
 from pdmpjax.warmup.running_moments import RunningMoments
 
@@ -32,6 +33,7 @@ class Warmed(NamedTuple):
         gradients_per_draw: what a draw will cost, by the last window's counts.
         visited: a few of the last window's draws, from all over it.
         edges: those of that window's draws.
+        draws: all of them, if they were held.
     """
 
     tuning: Tuning
@@ -40,6 +42,7 @@ class Warmed(NamedTuple):
     gradients_per_draw: float
     visited: np.ndarray
     edges: Edges
+    draws: np.ndarray
 
 
 def warm_up(
@@ -53,12 +56,14 @@ def warm_up(
     report: Callable[[], None],
     only_checks: bool = False,
     inspect: Callable[[Any, np.ndarray], None] | None = None,
+    discovery: Discovery | None = None,
 ) -> Warmed:
     """Tune from these starts. A stage is repeated while the tuning is far off.
 
     With no `fitter` the preconditioner stays as it is.
     If it `only_checks`, the tuning is an earlier run's, and is `settled` if it fits.
     `inspect` sees each window's preconditioner and a few of its points, and may raise.
+    A `discovery` adds the modes that tempering comes upon.
     """
     engine, (count, size) = chains.engine, positions.shape
     course, sampler, model = schedule.schedule_for(engine), engine.sampler, engine.model
@@ -109,9 +114,14 @@ def warm_up(
                 fit = refits.fit(fit, draws, is_burn_in=stage == 0)
             elif sampler.reads_all_data and not moments:
                 checker.gradients(draws[:, -1])
+            has_news = False
+            if discovery:
+                particle = window.state.run.particle
+                tuning, has_news = discovery.after_window(tuning, draws, particle)
             tuning, settled = adaptation.retuned(
                 engine, course, stage, tuning, fit, draws, window.counts
             )
+            settled &= not has_news
             # A hub that the last fit has only just found has yet to show its tails.
             if refits and stage == len(course.stages) - 2:
                 settled &= not refits.has_unexplored_hubs(fit)
@@ -133,7 +143,9 @@ def warm_up(
     cost = adaptation.per_unit_time(window.counts, "gradients") * tuning.spacing
     visited = np.concatenate([positions[:1], some_of(window.draws)])
     edges = edges_of(window.draws)
-    return Warmed(tuning, positions, bool(settled), float(cost), visited, edges)
+    return Warmed(
+        tuning, positions, bool(settled), float(cost), visited, edges, window.draws
+    )
 
 
 def _require_proper(widths: list[np.ndarray], window: Collection) -> None:

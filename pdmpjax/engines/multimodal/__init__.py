@@ -1,0 +1,1 @@
+"""The adjusted engine for several modes: jumps between them, and tempering."""
