@@ -12,7 +12,7 @@ def banana(x: Array) -> Array:
 
 
 def main() -> None:
-    samplers = pdmp.ZigZag(), pdmp.ForwardEventChain(), pdmp.Boomerang()
+    samplers = pdmp.ZigZag(), pdmp.BouncyParticle(), pdmp.ForwardEventChain()
     figure, axes = plt.subplots(
         1, 3, figsize=(9, 2.9), sharex=True, sharey=True, layout="constrained"
     )

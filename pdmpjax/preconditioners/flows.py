@@ -15,6 +15,10 @@ class _FramedFlow(Flow):
     flow: Flow
     frame: Affine
 
+    @property
+    def exact_order(self) -> int:  # type: ignore[override]
+        return self.flow.exact_order
+
     def __call__(self, x: Array, v: Array, t: Array) -> tuple[Array, Array]:
         y, w = self.flow(self.frame.inverse(x), self.frame.shrink(v), t)
         return self.frame.forward(y), self.frame.stretch(w)

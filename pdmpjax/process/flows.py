@@ -43,6 +43,10 @@ class Flow:
         """Both as enclosures in time, or None to have those derived from the code."""
         return None
 
+    def fastest(self, x: Array, v: Array) -> Array:
+        """About how fast the fastest coordinate moves."""
+        return jnp.max(jnp.abs(v))
+
     def quadrature(self, duration: Array, order: int) -> tuple[Array, Array]:
         """Times and weights for an integral over `[0, duration]`."""
         return _gauss_legendre(0, duration, order)

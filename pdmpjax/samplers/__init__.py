@@ -8,6 +8,7 @@ from pdmpjax.samplers.defaults import as_sampler
 from pdmpjax.samplers.forward import ForwardEventChain
 from pdmpjax.samplers.local_bouncy import LocalBouncyParticle
 from pdmpjax.samplers.local_zigzag import LocalZigZag
+from pdmpjax.samplers.speed_up import SpeedUpZigZag
 from pdmpjax.samplers.sticky import StickyZigZag
 from pdmpjax.samplers.subsampled import SubsampledZigZag
 from pdmpjax.samplers.zigzag import ZigZag
@@ -20,6 +21,7 @@ __all__ = [
     "LocalBouncyParticle",
     "LocalZigZag",
     "Sampler",
+    "SpeedUpZigZag",
     "StickyZigZag",
     "SubsampledZigZag",
     "ZigZag",

@@ -1,14 +1,14 @@
 """The Zig-Zag sampler (Bierkens, Fearnhead and Roberts 2019)."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from pdmpjax.arguments import require_positive
-from pdmpjax.process import Bound, Clock, LinearFlow, Part, Process, Timer
+from pdmpjax.process import Bound, Clock, Flow, LinearFlow, Part, Process, Timer
 from pdmpjax.samplers.base import Sampler, walls
 from pdmpjax.targets import Partials, Potential
 
@@ -37,6 +37,8 @@ class ZigZag(Sampler):
     speeds: Any = 1.0
     excess_rate: Any = None
 
+    flow: ClassVar[Flow] = LinearFlow()
+
     def __post_init__(self) -> None:
         require_positive("speeds", self.speeds)
         require_positive("excess_rate", self.excess_rate, or_zero=True)
@@ -53,14 +55,17 @@ class ZigZag(Sampler):
             return speeds * jax.random.rademacher(key, x.shape, x.dtype)
 
         clocks: list[Part] = [
-            Clock(Partials(potential), flip),
+            self._clock(potential),
             *self._excess(potential),
-            *walls(potential, LinearFlow(), flip_against),
+            *walls(potential, self.flow, flip_against),
         ]
-        return Process(clocks, velocity)
+        return Process(clocks, velocity, self.flow)
 
     def keeps_axes(self, bound: Bound) -> bool:
         return bound.needs_axes
+
+    def _clock(self, potential: Potential) -> Clock:
+        return Clock(Partials(potential), flip)
 
     def _excess(self, potential: Potential) -> list[Timer]:
         if self.excess_rate is None and not potential.restricted:

@@ -55,7 +55,7 @@ def extended(key):
 
 
 CALLS = {
-    "simulate": summarised,
+    "kernel": stepped,
     "observe": lambda key: (
         pdmp.observe(
             density,
@@ -65,7 +65,7 @@ CALLS = {
             observers=pdmp.observers.BatchMeans(),
         ).observed
     ),
-    "kernel": stepped,
+    "simulate": summarised,
     "adjusted kernel": lambda key: stepped(key, engine="adjusted"),
     "expectation": gradient,
     "sample": extended,

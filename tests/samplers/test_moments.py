@@ -20,6 +20,7 @@ GLOBAL = [
     pdmp.ForwardEventChain(),
     pdmp.Boomerang(),
     pdmp.CoordinateSampler(),
+    pdmp.SpeedUpZigZag(),
 ]
 VARIANTS = [
     pdmp.ZigZag(speeds=[0.5, 1, 2], excess_rate=[0.0, 0.3, 1.0]),

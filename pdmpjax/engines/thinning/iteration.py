@@ -199,7 +199,7 @@ class Thinning:
     def _floor(self, p: Particle) -> Array:
         """The shortest step worth taking, which moves x by some rounding errors."""
         size = jnp.max(jnp.abs(p.x)) + self.process.grain
-        speed = jnp.max(jnp.abs(p.v))
+        speed = self.process.flow.fastest(p.x, p.v)
         eps = float(jnp.finfo(self.dtype).eps)
         return eps**0.75 * jnp.where(speed > 0, size / speed, 0).astype(self.dtype)
 
