@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from pdmpjax.api.simulation import Simulation, run_pure
+from pdmpjax.api.simulation import Simulation
 from pdmpjax.arguments import as_count, as_key, is_traced, require_positive_number
 from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.memory import require_room
@@ -15,6 +15,7 @@ from pdmpjax.engines.runs import ENDLESS, PATIENCE, Leg, Pace, begin
 from pdmpjax.observers.group import Observers
 from pdmpjax.preconditioners.flows import placed_flow
 from pdmpjax.process import Path, Stats
+from pdmpjax.program.compiling.compiled import Compiled, without_derivatives
 from pdmpjax.settings import usual_settings
 
 _MOST_EVENTS = 2**31 - 1
@@ -176,7 +177,10 @@ def _run(
         return path, tally.time
 
     span = jnp.asarray(np.inf if duration is None else duration, simulation.start.dtype)
-    path, time = run_pure(whole, key, simulation.start, span)
+    args = key, simulation.start, span
+    path, time = Compiled(whole, *args, borrow=True).anywhere(
+        *args, guard=without_derivatives, is_long=True
+    )
     if not is_traced(path):
         if path.stats.status != 0:
             raise reporting.failure(path.stats.status)

@@ -126,3 +126,17 @@ def test_a_table_lookup_runs_under_jit():
     state, stats = jax.jit(kernel.step)(jax.random.key(1), kernel.init(0.3, 0))
     assert stats.status == 0
     assert state.position != 0.3
+
+
+def test_nested_vmaps_hold_one_plain_loop_and_give_the_same_paths():
+    def end(scale, key):
+        sampler = pdmp.BouncyParticle(scale)
+        path = pdmp.simulate(lambda x: -x @ x * scale, jnp.ones(3), key, sampler, 20)
+        return path.flat_positions[-1]
+
+    scales, keys = jnp.arange(1.0, 6), jnp.arange(7)
+    grid = jax.jit(jax.vmap(jax.vmap(end, (None, 0)), (0, None))).lower(scales, keys)
+    # Rows of the skeleton, with no axis for the batch.
+    assert "tensor<22x3xf64>" in grid.as_text()
+    assert "x22x3xf64>" not in grid.as_text()
+    np.testing.assert_allclose(grid.compile()(scales, keys)[3, 5], end(4.0, 5))

@@ -65,19 +65,26 @@ class Compiled:
         return self._shaped(executable(*self.consts, *leaves))
 
     def anywhere(
-        self, *args: Any, guard: Guard | None = None, fuse: bool = False
+        self,
+        *args: Any,
+        guard: Guard | None = None,
+        fuse: bool = False,
+        is_long: bool = False,
     ) -> Any:
         """Run at once if nothing is being traced, or else within that trace.
 
         A `guard` sees all that the function reads, and must keep derivatives out. With
         one, or with `fuse`, a CPU gets the function as one native function if it can.
+        If it `is_long`, the lanes of a `vmap` then take turns.
         """
         leaves = [*self.consts, *jax.tree.leaves(args)]
         leaves = guard(leaves) if guard else leaves
         if not (is_traced(leaves) or is_staging()):
             return self._shaped(self._from_cache(jax.tree.leaves(self._specs))(*leaves))
         if guard or fuse:
-            return self._shaped(fusion.call_whole(self._jaxpr, *leaves))
+            return self._shaped(
+                fusion.call_whole(self._jaxpr, *leaves, in_turn=is_long)
+            )
         return self._shaped(core.jaxpr_as_fun(self._jaxpr)(*leaves))
 
     def in_turn(self, *args: Any, guard: Guard, vectorize: bool) -> Any:

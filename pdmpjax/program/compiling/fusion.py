@@ -74,16 +74,18 @@ def compile_whole(
     return built(lower(function) if lower else _jitted(function).lower(*specs))
 
 
-def call_whole(jaxpr: Any, *args: Any) -> list[Any]:
+def call_whole(jaxpr: Any, *args: Any, in_turn: bool = False) -> list[Any]:
     """Run a jaxpr without constants inside the caller's trace.
 
     Whether it can be one function is decided on lowering, when any `vmap` is known.
+    With `in_turn`, a `vmap` becomes a loop inside that function, if there can be one.
+    Any nest of them then compiles as fast as none, and no lane waits for another.
     """
     # JAX 0.12 expands some operations, such as `searchsorted`, in a pass of its own,
     # which cannot see inside a primitive of ours.
     if jaxpr.effects or getattr(jaxpr, "is_high", False):
         return core.jaxpr_as_fun(jaxpr)(*args)
-    return _call.bind(*args, body=jaxpr)
+    return _call.bind(*args, body=jaxpr, in_turn=in_turn and on_cpu())
 
 
 def default_platform() -> str:
@@ -170,35 +172,53 @@ def _needs_options(equation: Any) -> bool:
     return is_inner and _product_size(equation) >= _LIBRARY_REDUCTION
 
 
-def _plain(*args: Any, body: Any) -> list[Any]:
+def _plain(*args: Any, body: Any, in_turn: bool = False) -> list[Any]:
     return core.jaxpr_as_fun(body)(*args)
 
 
-def _on_cpu(*args: Any, body: Any) -> list[Any]:
+def _fuses_in_any_program(body: Any) -> bool:
     # The caller's compilation takes no options from here and cannot be tried again.
     # From JAX 0.12 on, XLA itself backs off where it must.
     safe = _VERSION >= (0, 12) or (
         _VERSION == (0, 10) and not any(map(_needs_options, compat.equations(body)))
     )
     specs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in body.in_avals]
-    if safe and _lowered_whole(body, specs):
+    return safe and bool(_lowered_whole(body, specs))
+
+
+def _on_cpu(*args: Any, body: Any, in_turn: bool) -> list[Any]:
+    if _fuses_in_any_program(body):
         # XLA would move the caller's constants inside, and leave arguments unused.
         return _whole(core.jaxpr_as_fun(body))(*computed_once(args))
     return _plain(*args, body=body)
 
 
-def _batched(args: Sequence[Any], axes: Sequence[Any], body: Any) -> tuple[list, list]:
-    mapped = jax.make_jaxpr(jax.vmap(core.jaxpr_as_fun(body), tuple(axes)))(*args)
+def _batched(
+    args: Sequence[Any], axes: Sequence[Any], body: Any, in_turn: bool
+) -> tuple[list, list]:
+    function = core.jaxpr_as_fun(body)
+
+    def one_by_one(*args: Any) -> Any:
+        def one(rows: dict[int, Any]) -> Any:
+            return function(*(rows.get(i, arg) for i, arg in enumerate(args)))
+
+        moved = ((i, axis) for i, axis in enumerate(axes) if axis is not None)
+        return jax.lax.map(one, {i: jnp.moveaxis(args[i], a, 0) for i, a in moved})
+
+    # Operation by operation, only a batch makes up for XLA's dispatch.
+    in_turn = in_turn and _fuses_in_any_program(body)
+    each = one_by_one if in_turn else jax.vmap(function, tuple(axes))
+    mapped = jax.make_jaxpr(each)(*args)
     inner, consts = compat.opened(mapped)
     if consts:
         mapped = jax.make_jaxpr(lambda cs, xs: jax.core.eval_jaxpr(inner, cs, *xs))(
             list(consts), list(args)
         )
-    outputs = _call.bind(*map(jnp.asarray, consts), *args, body=mapped)
+    outputs = _call.bind(*map(jnp.asarray, consts), *args, body=mapped, in_turn=in_turn)
     return outputs, [0] * len(outputs)
 
 
-def _at_once(*args: Any, body: Any) -> list[Any]:
+def _at_once(*args: Any, body: Any, in_turn: bool) -> list[Any]:
     specs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in body.in_avals]
     return cached(body, None, lambda: compile_whole(body, specs))(*args)
 
@@ -213,7 +233,7 @@ mlir.register_lowering(_reading, lambda context, *values, count: values[:count])
 _call = core.Primitive("whole_call")
 _call.multiple_results = True
 _call.def_impl(_at_once)
-_call.def_abstract_eval(lambda *avals, body: body.out_avals)
+_call.def_abstract_eval(lambda *avals, body, in_turn: body.out_avals)
 compat.define_batching(_call, _batched)
 mlir.register_lowering(_call, mlir.lower_fun(_plain, multiple_results=True))
 mlir.register_lowering(_call, mlir.lower_fun(_on_cpu, multiple_results=True), "cpu")
