@@ -15,6 +15,8 @@ from pdmpjax.arrays import counts_below, largest, namespace_of, running_minimum
 
 # How many coordinates get the full estimate when only the worst one is wanted.
 _SUSPECTS = 4
+# A draw's rough rank is its place among so many others.
+_PIVOTS = 15
 
 
 def _split(draws: Any) -> Any:
@@ -79,6 +81,13 @@ def _autocovariances(centred: Any) -> Any:
     spectrum = xp.fft.rfft(centred, 2 ** math.ceil(math.log2(2 * count)), axis=1)
     power = xp.mean(spectrum.real**2 + spectrum.imag**2, axis=0)
     return xp.fft.irfft(power, axis=0) / count
+
+
+def rough_ranks(draws: Any) -> Any:
+    """Cheap stand-ins for ranks, since a heavy tail would drown what the bulk shows."""
+    pooled = draws.reshape(-1, draws.shape[-1])
+    places = (np.arange(_PIVOTS) + 0.5) * len(pooled) / _PIVOTS
+    return sum((draws > pooled[int(i)]).astype(np.float32) for i in places)
 
 
 def slowness(draws: Any) -> Any:

@@ -7,12 +7,13 @@ import numpy as np
 from pdmpjax.arguments import Layout
 from pdmpjax.arrays import largest, namespace_of
 from pdmpjax.diagnostics import estimators
+from pdmpjax.diagnostics.nested import MANY_CHAINS, memory_of_start, nested_rhat
 
 _FEWEST_DRAWS = 20
 # How many numbers the host looks at together.
 _CHUNK = 2**22
-# A draw's rough rank is its place among so many others.
-_PIVOTS = 15
+# The share of sound runs whose nested R-hat may raise a worry.
+_FALSE_ALARMS = 1e-4
 
 
 class Mixing(NamedTuple):
@@ -26,6 +27,7 @@ class Mixing(NamedTuple):
     ess: Any = np.inf
     slow: Any = -1
     frozen: Any = -1
+    is_nested: Any = False
 
     @property
     def is_poor(self) -> Any:
@@ -38,6 +40,14 @@ class Mixing(NamedTuple):
                 f"{layout.labels()[self.frozen]} has never moved, so its draws say "
                 "nothing of its spread. Its posterior may be narrower than rounding "
                 "can show, or be a single point. Centre it, or use float64."
+            ]
+        if self.disagreeing >= 0 and self.is_nested:
+            rhat = f"{self.rhat:.3f}" if self.rhat < 100 else "above 100"
+            return [
+                f"The chains have not forgotten their starts: nested R-hat is {rhat} "
+                f"for {layout.labels()[self.disagreeing]}, so do not trust the draws. "
+                "The posterior may have several modes, a funnel or heavy tails. Run "
+                "fewer and longer chains, or reparameterise."
             ]
         if self.disagreeing >= 0:
             rhat = f"{self.rhat:.2f}" if self.rhat < 100 else "above 100"
@@ -59,12 +69,17 @@ class Mixing(NamedTuple):
 
 
 def mixing_of(draws: Any, has_atoms: bool = False) -> Mixing:
-    """For flat draws `(chains, draws, coordinates)`. A few draws raise no worry.
+    """For flat draws `(chains, draws, coordinates)`. A few chains' few draws pass.
 
     With `has_atoms`, a coordinate may rightly stay at zero.
     """
     xp, (chains, count, size) = namespace_of(draws), draws.shape
+    is_still = (draws == draws[:1, :1]).all(axis=(0, 1))
+    is_still &= ~((draws[:1, :1] == 0).all(axis=(0, 1)) & has_atoms)
+    frozen = xp.where(is_still.any(), is_still.argmax(), -1)
     if count < _FEWEST_DRAWS:
+        if count and chains >= MANY_CHAINS:
+            return _of_short_chains(draws)._replace(frozen=frozen)
         return Mixing()
     # In a long run, thinned draws show the same faults sooner.
     draws = draws[:, :: max(1, min(chains * count // 4000, count // 1000))]
@@ -75,8 +90,6 @@ def mixing_of(draws: Any, has_atoms: bool = False) -> Mixing:
     columns = xp.concatenate([largest(xp, means, 2), largest(xp, spreads, 1)])
     rhats, sizes = estimators.rhat_and_bulk_ess(draws[..., columns])
     rhats, sizes = xp.fmax(rhats, 1), xp.fmin(sizes, np.inf)
-    is_still = (draws == draws[:1, :1]).all(axis=(0, 1))
-    is_still &= ~((draws[0, 0] == 0) & has_atoms)
     return Mixing(
         rhats.max(),
         # Short chains differ by chance.
@@ -85,17 +98,23 @@ def mixing_of(draws: Any, has_atoms: bool = False) -> Mixing:
         xp.where(
             sizes.min() < min(400, chains * count / 10), columns[sizes.argmin()], -1
         ),
-        xp.where(is_still.any(), is_still.argmax(), -1),
+        frozen,
     )
 
 
-def _slowness(draws: Any) -> Any:
-    """That of each coordinate's place and of its spread.
+def _of_short_chains(draws: Any) -> Mixing:
+    """Many chains with too few draws each for the plain R-hat."""
+    xp, (chains, count, size) = namespace_of(draws), draws.shape
+    width = max(16, _CHUNK // (chains * count)) if xp is np else size
+    chunks = (draws[..., i : i + width] for i in range(0, size, width))
+    memory = xp.concatenate([memory_of_start(c, _FALSE_ALARMS, size) for c in chunks])
+    worst = xp.argmax(memory)
+    rhat = xp.fmax(nested_rhat(draws[..., worst[None]])[0], 1)
+    return Mixing(rhat, xp.where(memory.max() > 1, worst, -1), is_nested=True)
 
-    It goes by rough ranks, since a heavy tail would drown what the bulk shows.
-    """
-    xp, pooled = namespace_of(draws), draws.reshape(-1, draws.shape[-1])
-    places = (np.arange(_PIVOTS) + 0.5) * len(pooled) / _PIVOTS
-    ranks = sum((draws > pooled[int(i)]).astype(np.float32) for i in places)
+
+def _slowness(draws: Any) -> Any:
+    """That of each coordinate's place and of its spread."""
+    xp, ranks = namespace_of(draws), estimators.rough_ranks(draws)
     spreads = xp.abs(ranks - xp.mean(ranks, axis=(0, 1)))
     return xp.stack([estimators.slowness(ranks), estimators.slowness(spreads)])

@@ -111,7 +111,7 @@ class Chains:
         events: int,
     ) -> State:
         """Chains at the rows of `x`. A chain's seed depends on its number alone."""
-        chex.assert_shape(x, (self.placement.chains, self.engine.model.layout.size))
+        chex.assert_shape(x, (None, self.engine.model.layout.size))
         seeds = np.stack(
             [
                 np.random.SeedSequence([*entropy, i]).generate_state(4)

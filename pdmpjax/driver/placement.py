@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from pdmpjax.diagnostics.nested import MANY_CHAINS, SUPERCHAINS
 from pdmpjax.program.compiling.fusion import on_cpu
 from pdmpjax.settings import with_callers_settings
 from pdmpjax.targets import Model
@@ -19,7 +20,9 @@ from pdmpjax.targets.potential import for_model
 _MOST_CALLS = 32
 # The most chains under one `vmap` on a CPU. More would only leave the cache, and wait
 # for one another.
-_LARGEST_BATCH = 64
+_LARGEST_BATCH = SUPERCHAINS
+# Of many chains that do not share a `vmap`, so many take turns in one call.
+_IN_TURN = 4
 
 
 def cores() -> int:
@@ -38,7 +41,12 @@ def in_background(function: Callable[[], Any]) -> Future:
 
 
 class Placement:
-    """Chains in groups of `batch_size`. A group is one call, or one device's share."""
+    """Chains in groups of `batch_size`. A group is one call, or one device's share.
+
+    Attributes:
+        pilots: how many chains warm-up tunes on. Any others follow them.
+        takes_turns: whether a group's chains run one after another, and not in `vmap`.
+    """
 
     def __init__(self, chains: int, devices: Any, vectorize: bool | None) -> None:
         if devices is None:
@@ -51,13 +59,15 @@ class Placement:
         else:
             devices, sharded = _as_devices(devices), True
         self.chains = chains
+        self.pilots = SUPERCHAINS if chains >= MANY_CHAINS else chains
         self.mesh = Mesh(np.array(devices), ("chains",)) if sharded else None
         if vectorize is None:
             vectorize = not on_cpu() or chains > _MOST_CALLS * cores()
+        self.takes_turns = not (sharded or vectorize)
         if sharded:
             self.groups = len(devices)
         elif not vectorize:
-            self.groups = chains
+            self.groups = chains if chains < MANY_CHAINS else -(-chains // _IN_TURN)
         elif on_cpu():
             self.groups = min(
                 chains, cores() * -(-chains // (_LARGEST_BATCH * cores()))
@@ -65,6 +75,10 @@ class Placement:
         else:
             self.groups = 1
         self.batch_size = -(-chains // self.groups)
+
+    @property
+    def is_vmapped(self) -> bool:
+        return self.batch_size > 1 and not self.takes_turns
 
     @staticmethod
     def in_trace(chains: int, vectorize: bool | None = None) -> "Placement":
@@ -104,8 +118,10 @@ class Spread:
         self._placement, batch_size = placement, placement.batch_size
 
         def group(model: Model, shared: Any, each: Any) -> Any:
-            if batch_size > 1:
+            if placement.is_vmapped:
                 return jax.vmap(partial(function, model, shared))(each)
+            if batch_size > 1:
+                return jax.lax.map(partial(function, model, shared), each)
             # Without `vmap`, a branch that is not taken costs nothing.
             alone = function(model, shared, jax.tree.map(lambda x: x[0], each))
             return jax.tree.map(lambda x: x[None], alone)
@@ -113,16 +129,18 @@ class Spread:
         each = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct((batch_size, *x.shape), x.dtype), one
         )
+        role = role and (role, placement.is_vmapped)
         self.compiled = for_model(model, role, group, shared, each, mesh=placement.mesh)
         self.shapes = jax.tree.map(
             lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.compiled.shapes
         )
 
     def __call__(self, shared: Any, each: Any) -> Any:
-        place = self._placement
+        place, count = self._placement, len(jax.tree.leaves(each)[0])
+        groups = place.groups if place.mesh else -(-count // place.batch_size)
         # Spare places repeat the last chain, and are dropped.
-        rows = np.minimum(np.arange(place.groups * place.batch_size), place.chains - 1)
-        calls = rows.reshape(1 if place.mesh else place.groups, -1)
+        rows = np.minimum(np.arange(groups * place.batch_size), count - 1)
+        calls = rows.reshape(1 if place.mesh else groups, -1)
 
         if len(calls) > 1:
             shared = jax.device_put(shared)
@@ -137,4 +155,4 @@ class Spread:
             # Chains that share a core finish together if all of them start together.
             with ThreadPoolExecutor(min(len(calls), 2 * cores())) as pool:
                 parts = list(pool.map(with_callers_settings(call), calls))
-        return jax.tree.map(lambda *xs: np.concatenate(xs)[: place.chains], *parts)
+        return jax.tree.map(lambda *xs: np.concatenate(xs)[:count], *parts)

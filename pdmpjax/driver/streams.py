@@ -12,3 +12,4 @@ class Stream(IntEnum):
     START = 2**19
     MISFIT = 2**20
     MODES = 2**21
+    BURN_IN = 2**16 + 1

@@ -62,7 +62,7 @@ class Attempts:
         self._call, self._entropy, self._report = call, entropy, report
         self._model = model = call.model.as_written if plan.as_written else call.model
         self._rows = RowSurvey(call, entropy, report) if plan.subsamples else None
-        chains, self._platform = call.placement.chains, plan.platform
+        chains, self._platform = call.placement.pilots, plan.platform
         self._survey = self._rows or Survey(
             model, chains, entropy, call.may_move_start, call.redirected
         )

@@ -78,7 +78,7 @@ def placement_for(
 ) -> Placement:
     """Where the chains of a plain call run."""
     placement = Placement(chains, devices, vectorize)
-    if vectorize is None and placement.batch_size > 1 and on_cpu():
+    if vectorize is None and placement.is_vmapped and on_cpu():
         if model.cost > _LARGEST_VMAPPED:
             return Placement(chains, devices, False)
         # Large batches of LAPACK calls can hang in jaxlib.

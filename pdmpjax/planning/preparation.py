@@ -15,6 +15,7 @@ from pdmpjax.planning.call import Call
 from pdmpjax.planning.candidates import Candidates
 from pdmpjax.planning.choice import ABOUT_AS_FAST
 from pdmpjax.planning.discrete import prepared_with_integers
+from pdmpjax.warmup.superchains import burnt_in
 
 
 def prepare(
@@ -29,6 +30,9 @@ def prepare(
             prepared = prepared_with_integers(call, entropy, bar.update)
         else:
             prepared = _first_that_holds(call, entropy, bar.update, failure)
+        chains, checker, warmed = prepared.chains, prepared.checker, prepared.warmed
+        x = burnt_in(chains, checker, *warmed[:2], entropy, bar.update)
+        prepared = prepared._replace(warmed=warmed._replace(positions=x))
     if not prepared.warmed.settled:
         prepared.warnings.append(reporting.UNSETTLED)
     return prepared

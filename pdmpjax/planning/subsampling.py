@@ -50,7 +50,7 @@ class RowSurvey(Survey):
     def __init__(self, call: Call, entropy: list[int], report: Callable) -> None:
         self.costs = _costs(call) if _is_on_trial(call) else None
         self._report = report
-        chains = call.placement.chains
+        chains = call.placement.pilots
         super().__init__(call.model, chains, entropy, call.may_move_start)
 
     @cached_property

@@ -10,6 +10,7 @@ import numpy as np
 
 from pdmpjax.arguments import Layout
 from pdmpjax.diagnostics import estimators
+from pdmpjax.diagnostics.nested import MANY_CHAINS, nested_rhat
 from pdmpjax.targets.axes import Axes
 
 _MOST_ROWS = 100
@@ -106,8 +107,10 @@ class Summary(Mapping[str, dict[str, Any]]):
 
 def _diagnostics(draws: np.ndarray) -> dict[str, np.ndarray]:
     names = "mcse", "ess_bulk", "ess_tail", "r_hat"
+    has_superchains = len(draws) >= MANY_CHAINS
     if draws.shape[1] < 8:
-        return {name: np.full(draws.shape[-1], np.nan) for name in names}
+        unknown = dict.fromkeys(names, np.full(draws.shape[-1], np.nan))
+        return unknown | ({"r_hat": nested_rhat(draws)} if has_superchains else {})
     from arviz_stats.base import array_stats  # It takes long to import.
 
     columns = np.ascontiguousarray(np.moveaxis(draws, -1, 0), float)
@@ -117,7 +120,7 @@ def _diagnostics(draws: np.ndarray) -> dict[str, np.ndarray]:
             array_stats.mcse(columns, method="mean"),
             array_stats.ess(columns, method="bulk"),
             array_stats.ess(columns, method="tail", prob=(0.05, 0.95)),
-            estimators.rhat(draws),
+            (nested_rhat if has_superchains else estimators.rhat)(draws),
         )
     # A coordinate that has never moved shows nothing of how well it would mix.
     is_still = np.ptp(columns, axis=(1, 2)) == 0

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pdmpjax.diagnostics import estimators
+from pdmpjax.diagnostics.nested import SUPERCHAINS
 from pdmpjax.engines.base import Engine
 
 
@@ -74,7 +75,9 @@ class Schedule(NamedTuple):
         is_cheap = size <= _SMALL and engine.model.cost < _CHEAP
         if number >= len(self.stages) - self.longer_if_cheap and is_cheap:
             pooled *= _CHEAP_FACTOR
-        return math.ceil(max(pooled / chains, effort * stage.draws / 10, _FEWEST_DRAWS))
+        # Pilots are followed by a burn-in, and by a check that it was long enough.
+        least = _FEWEST_DRAWS if chains == SUPERCHAINS else stage.draws / 10
+        return math.ceil(max(pooled / chains, effort * least, _FEWEST_DRAWS))
 
 
 # Dimensions, and the numbers that one evaluation computes.
