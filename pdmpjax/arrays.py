@@ -4,7 +4,10 @@ Each function takes the namespace `xp`. In NumPy a loop is Python's own, so the 
 compiles nothing for it.
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from functools import partial
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +18,7 @@ from jax import lax
 T = TypeVar("T")
 # Up to this length a mask takes less time than the compilation of a scan.
 _LONGEST_MASKED = 512
+_is_branchless = ContextVar("is_branchless", default=False)
 
 
 def namespace_of(*trees: Any) -> Any:
@@ -41,10 +45,22 @@ def fori_loop(xp: Any, count: Any, step: Callable[[Any, T], T], first: T) -> T:
     return first
 
 
+@contextlib.contextmanager
+def branchless(is_wanted: bool = True) -> Iterator[None]:
+    """While this holds, `cond` traces both sides and selects, as suits a GPU."""
+    token = _is_branchless.set(is_wanted)
+    try:
+        yield
+    finally:
+        _is_branchless.reset(token)
+
+
 def cond(xp: Any, condition: Any, then: Callable[[], T], otherwise: T) -> T:
-    """`then()` if the condition holds. If not, it is not computed."""
+    """`then()` if the condition holds. If not, it need not be computed."""
     if xp is np or condition is False:
         return then() if condition else otherwise
+    if _is_branchless.get():
+        return jax.tree.map(partial(jnp.where, condition), then(), otherwise)
     return lax.cond(condition, then, lambda: otherwise)
 
 

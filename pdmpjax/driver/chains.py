@@ -16,6 +16,7 @@ from pdmpjax.engines.base import Engine, Tuning
 from pdmpjax.engines.chain import Chain, State, Traits
 from pdmpjax.engines.runs import Tally
 from pdmpjax.observers.group import Observers
+from pdmpjax.program.compiling.fusion import for_accelerator
 from pdmpjax.targets import Model
 
 # Between rounds the host shows progress, saves, and hears Ctrl-C.
@@ -39,6 +40,8 @@ class Chains:
         numbers = size * max(placement.batch_size, placement.chains // 4)
         # Each return to the host costs as much as some hundred small draws.
         self._rows = max(1, min(1024, 2**19 // numbers), min(8192, 2**16 // numbers))
+        if for_accelerator():  # There a return also waits for the slowest chain.
+            self._rows = max(1, min(1024, 2**24 // (size * placement.batch_size)))
         self._blocks = 8
         tuning, count = self.typed(tuning), np.zeros((), np.int32)
         seed, x = np.zeros(4, np.uint32), np.zeros(size, self.dtype)
@@ -140,14 +143,15 @@ class Chains:
         steady = steady or jax.process_count() > 1
         counting = self.traits.pauses_at_draws and (state.run.events_left > 0).any()
         advance = self._advance_counting if counting else self._advance
-        while done < blocks and state.run.active.any():
+        while done < blocks and state.active.any():
             if state.status.any():
                 return
             # So that a run that is carried on from a file keeps to the same rounds.
             scheduled = min(16 + np.max(iterations) // (8 * self.traits.block), 4096)
             count = int(min(scheduled if steady else self._blocks, blocks - done))
             began = time.perf_counter()
-            state, tally = advance((tuning, np.int32(count)), state)
+            state, tally = advance.on_device((tuning, np.int32(count)), state)
+            tally = _on_host(tally)
             seconds = time.perf_counter() - began
             ran = max(1, -(-int(tally.iterations.max()) // self.traits.block))
             fitting = ran * _ROUND_SECONDS / seconds
@@ -157,3 +161,10 @@ class Chains:
                 count = min(count, ran + int(tally.num_draws.max()))
             done, iterations = done + count, iterations + tally.iterations.astype(int)
             yield state, tally
+
+
+def _on_host(tally: Tally) -> Tally:
+    """Only the rows that hold draws are fetched, in a few sizes that compile once."""
+    rows = 1 << int(np.asarray(tally.num_draws).max()).bit_length()
+    draws, marks = jax.tree.map(lambda x: x[:, :rows], (tally.draws, tally.marks))
+    return jax.device_get(tally._replace(draws=draws, marks=marks))

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from pdmpjax.diagnostics.nested import MANY_CHAINS, SUPERCHAINS
-from pdmpjax.program.compiling.fusion import on_cpu
+from pdmpjax.program.compiling.fusion import for_accelerator, on_cpu
 from pdmpjax.settings import with_callers_settings
 from pdmpjax.targets import Model
 from pdmpjax.targets.potential import for_model
@@ -62,16 +62,15 @@ class Placement:
         self.pilots = SUPERCHAINS if chains >= MANY_CHAINS else chains
         self.mesh = Mesh(np.array(devices), ("chains",)) if sharded else None
         if vectorize is None:
-            vectorize = not on_cpu() or chains > _MOST_CALLS * cores()
+            vectorize = for_accelerator() or chains > _MOST_CALLS * cores()
         self.takes_turns = not (sharded or vectorize)
         if sharded:
             self.groups = len(devices)
         elif not vectorize:
             self.groups = chains if chains < MANY_CHAINS else -(-chains // _IN_TURN)
         elif on_cpu():
-            self.groups = min(
-                chains, cores() * -(-chains // (_LARGEST_BATCH * cores()))
-            )
+            lanes = 1 if for_accelerator() else cores()
+            self.groups = min(chains, lanes * -(-chains // (_LARGEST_BATCH * lanes)))
         else:
             self.groups = 1
         self.batch_size = -(-chains // self.groups)
@@ -84,7 +83,7 @@ class Placement:
     def in_trace(chains: int, vectorize: bool | None = None) -> "Placement":
         """Within the caller's own program: one after another, or all in one batch."""
         placement = Placement(chains, jax.devices()[:1], True)
-        if vectorize is False or (vectorize is None and on_cpu()):
+        if vectorize is False or (vectorize is None and not for_accelerator()):
             placement.groups, placement.batch_size = chains, 1
         placement.mesh = None
         return placement
@@ -135,6 +134,13 @@ class Spread:
             lambda x: jax.ShapeDtypeStruct(x.shape[1:], x.dtype), self.compiled.shapes
         )
 
+    def on_device(self, shared: Any, each: Any) -> Any:
+        """The same, but one batch on an accelerator leaves its arrays there."""
+        place, count = self._placement, len(jax.tree.leaves(each)[0])
+        if for_accelerator() and place.mesh is None and count == place.batch_size:
+            return self.compiled(shared, each)
+        return self(shared, each)
+
     def __call__(self, shared: Any, each: Any) -> Any:
         place, count = self._placement, len(jax.tree.leaves(each)[0])
         groups = place.groups if place.mesh else -(-count // place.batch_size)
@@ -142,6 +148,7 @@ class Spread:
         rows = np.minimum(np.arange(groups * place.batch_size), count - 1)
         calls = rows.reshape(1 if place.mesh else groups, -1)
 
+        each = jax.device_get(each)
         if len(calls) > 1:
             shared = jax.device_put(shared)
 

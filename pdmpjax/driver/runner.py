@@ -163,7 +163,8 @@ class Runner:
 
     def completed(self, record: Record) -> Record:
         """The record, with what is derived from its positions and observers."""
-        run = record.collection
+        run = replace(record.collection, state=jax.device_get(record.collection.state))
+        record = replace(record, collection=run)
         reported = self._report and self._report(run.draws)
         return replace(record, reported=reported, observed=self._observed(run)[0])
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from pdmpjax.arguments import is_traced
 from pdmpjax.diagnostics.jumps import finds_jump_traced
 from pdmpjax.engines.base import Engine, Loop, Tuning
 from pdmpjax.engines.runs import (
@@ -29,7 +30,10 @@ from pdmpjax.targets.potential import differentiated
 
 
 class State(NamedTuple):
-    """All that a chain needs to go on. On the host each leaf has a chain axis."""
+    """All that a chain needs to go on. On the host each leaf has a chain axis.
+
+    The leaves may stay on an accelerator. The properties fetch what they need.
+    """
 
     run: Run
     observed: list[Any]
@@ -37,11 +41,16 @@ class State(NamedTuple):
     @property
     def position(self) -> Any:
         """Where each chain is, in preconditioned coordinates."""
-        return self.run.particle.x
+        return _fetched(self.run.particle.x)
 
     @property
     def status(self) -> Any:
-        return self.run.particle.status
+        return _fetched(self.run.particle.status)
+
+    @property
+    def active(self) -> Any:
+        left = _fetched((self.run.draws_left, self.run.events_left))
+        return (left[0] != 0) & (left[1] != 0) & (self.status == 0)
 
     def with_status(self, status: Array) -> "State":
         particle = self.run.particle._replace(status=jnp.full_like(self.status, status))
@@ -52,6 +61,10 @@ class State(NamedTuple):
         left: Any = num_draws.astype(np.int32)
         run = self.run._replace(draws_left=left, events_left=0 * left + ENDLESS)
         return self._replace(run=run)
+
+
+def _fetched(tree: Any) -> Any:
+    return tree if is_traced(tree) else jax.device_get(tree)
 
 
 @jax.tree_util.register_static

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pdmpjax.program import Graph, Node, Program
+from pdmpjax.program.compiling.fusion import for_accelerator
 from pdmpjax.program.rewrites.single_precision import suits_single_precision
 from pdmpjax.targets import Model
 from pdmpjax.targets.potential import differentiated
@@ -91,7 +92,8 @@ def gains_from_float32(model: Model) -> bool:
     return (
         model.start.dtype == np.float64
         and model.rewrites is not None
-        and _gradient_and_step(model)[1] > _LONG_STEP
+        # Most GPUs are many times slower in float64, and a batch makes any step long.
+        and (for_accelerator() or _gradient_and_step(model)[1] > _LONG_STEP)
         and suits_single_precision(differentiated(model))
     )
 

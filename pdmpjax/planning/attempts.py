@@ -248,7 +248,9 @@ class Attempts:
         # Chains that take any frame can compile while the search goes on.
         early = plan.engine == "adjusted" or sampler.allows_refit
         found = None if early else survey.found(dense).frame
-        has_field = plan.has_hubs and not dense and survey.has_field()
+        # A sparse factor is applied level by level, which only a CPU does cheaply.
+        has_field = plan.has_hubs and not dense and plan.platform == "cpu"
+        has_field = has_field and survey.has_field()
         frame = first_preconditioner(plan, model, found, has_field)
         engine = self._engine(plan, frame)
         chains = chains_for(self._call, engine, engine.initial_tuning(frame))

@@ -18,7 +18,7 @@ from pdmpjax.planning.call import Call
 from pdmpjax.planning.multimodality import prior_of
 from pdmpjax.preconditioners import Preconditioner
 from pdmpjax.program import calls_lapack, trace
-from pdmpjax.program.compiling.fusion import on_cpu
+from pdmpjax.program.compiling.fusion import for_accelerator
 from pdmpjax.program.rewrites.cpu import CPU_REWRITES
 from pdmpjax.targets import Model
 from pdmpjax.targets.potential import differentiated
@@ -78,7 +78,7 @@ def placement_for(
 ) -> Placement:
     """Where the chains of a plain call run."""
     placement = Placement(chains, devices, vectorize)
-    if vectorize is None and placement.is_vmapped and on_cpu():
+    if vectorize is None and placement.is_vmapped and not for_accelerator():
         if model.cost > _LARGEST_VMAPPED:
             return Placement(chains, devices, False)
         # Large batches of LAPACK calls can hang in jaxlib.

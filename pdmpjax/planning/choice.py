@@ -14,6 +14,7 @@ from pdmpjax.errors import SamplingError, UnsupportedOperationError
 from pdmpjax.preconditioners import Frame
 from pdmpjax.process import LinearFlow, Problem, Status
 from pdmpjax.program.compiling.cache import remembered
+from pdmpjax.program.compiling.fusion import for_accelerator
 from pdmpjax.targets import Model, Potential, Slope
 from pdmpjax.targets.potential import differentiated
 
@@ -69,6 +70,8 @@ def from_graph(model: Model, draws: float | None = None) -> Choice:
         return Choice("adjusted", Reason(Cause.GRAPH, words))
 
     has_host = draws is not None
+    if for_accelerator():
+        return adjusted("on an accelerator it takes fewer steps one after another")
     if model.may_jump and not has_host:
         return adjusted(
             "the code leaves room for a jump or a wall, which thinning cannot see"

@@ -11,6 +11,7 @@ from pdmpjax.errors import NoRowsError
 from pdmpjax.planning.call import Call
 from pdmpjax.planning.row_costs import RowCosts, may_gain
 from pdmpjax.preconditioners import Frame
+from pdmpjax.program.compiling.fusion import for_accelerator
 from pdmpjax.samplers.subsampled import required_rows
 from pdmpjax.targets.row_evaluator import RowEvaluator
 from pdmpjax.warmup import gaussian_fit
@@ -28,7 +29,9 @@ def may_subsample(call: Call) -> bool:
     if call.subsample is False or call.obstacle_to_subsampling:
         return False
     return not _is_on_trial(call) or (
-        call.preconditioner in ("auto", "dense")
+        # An accelerator reads many rows at once, but waits for each of many iterations.
+        not for_accelerator()
+        and call.preconditioner in ("auto", "dense")
         and call.request.bound == Automatic()
         and not call.request.has_own_sampler
         and may_gain(call.model, call.expected_draws)

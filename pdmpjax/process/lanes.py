@@ -9,10 +9,11 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import mlir
 
+from pdmpjax.arrays import cond
 from pdmpjax.program.graphs.compat import define_batching
 
 _any_lane = Primitive("any_lane")
@@ -45,8 +46,5 @@ def select(condition: Array, if_true: Any, if_false: Any) -> Any:
 
 def only_if(condition: Array, compute: Callable[[], Any], otherwise: Any) -> Any:
     """`compute()` if the condition holds, with no work done if it holds in no lane."""
-    return lax.cond(
-        any_lane(condition),
-        lambda: select(condition, compute(), otherwise),
-        lambda: otherwise,
-    )
+    chosen = lambda: select(condition, compute(), otherwise)  # noqa: E731
+    return cond(jnp, any_lane(condition), chosen, otherwise)

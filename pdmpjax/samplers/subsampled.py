@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from pdmpjax.arguments import as_count, flatten_like, is_traced
+from pdmpjax.arrays import branchless
 from pdmpjax.bounds import Automatic, Certified, FixedHorizon
 from pdmpjax.bounds.rows import (
     RADII,
@@ -169,7 +170,8 @@ class _AnyRows(Bound):
             knots, heights, slopes = known.envelope(query._replace(horizon=horizon))[0]
             if self.along:
                 along = partial(self.along, query.x, query.v, horizon)
-                heights += only_if(~is_inside, along, 0 * query.x)[:, None]
+                with branchless(False):  # It reads all the rows.
+                    heights += only_if(~is_inside, along, 0 * query.x)[:, None]
             limits = jnp.where(
                 is_inside, tables.limits[box], 0 if self.along else jnp.inf
             )

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pdmpjax.program.compiling.fusion import for_accelerator
 from pdmpjax.targets import Model
 from pdmpjax.targets.potential import differentiated, for_model
 
@@ -20,12 +21,17 @@ class Evaluator:
 
     def __init__(self, model: Model) -> None:
         size = model.layout.size
-        shape = max(1, min(256, 2**12 // size)), 1 + size
-        self._shape, self._dtype = shape, model.start.dtype
+        is_batched = for_accelerator()
+        most = 2**22 // model.cost if is_batched else 2**12 // size
+        shape = max(1, min(256, most)), 1 + size
+        self._shape, self._dtype, self.batch_size = shape, model.start.dtype, shape[0]
 
         # One array goes in and one comes out, since each costs more than a small model.
         def evaluate(model: Model, rows: Array) -> Array:
             folded = differentiated(model).folded()
+            if is_batched:
+                with jax.default_matmul_precision("highest"):
+                    return jnp.column_stack(jax.vmap(folded)(rows[:, 1:]))
 
             def one(i: Array, rows: Array) -> Array:
                 value, gradient = folded(rows[i, 1:])
@@ -35,17 +41,18 @@ class Evaluator:
             return lax.fori_loop(jnp.int32(0), rows[0, 0].astype(np.int32), one, rows)
 
         example = np.zeros(shape, self._dtype)
-        self._compiled = for_model(model, "evaluate", evaluate, example)
+        self._compiled = for_model(model, ("evaluate", is_batched), evaluate, example)
 
     @np.errstate(over="ignore")
     def __call__(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Values and gradients in float64, for points on the rows of an array."""
         values, gradients = np.empty(len(points)), np.empty(points.shape)
-        for start in range(0, len(points), self._shape[0]):
-            rows = slice(start, start + self._shape[0])
+        for start in range(0, len(points), self.batch_size):
+            rows = slice(start, start + self.batch_size)
             count = len(values[rows])
             padded = np.empty(self._shape, self._dtype)
             padded[0, 0], padded[:count, 1:] = count, points[rows]
+            padded[count:, 1:] = points[start]  # A batch evaluates these too.
             found = np.asarray(self._compiled(padded))
             values[rows], gradients[rows] = found[:count, 0], found[:count, 1:]
         return values, gradients

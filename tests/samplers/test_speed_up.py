@@ -23,10 +23,12 @@ def test_the_flow_solves_its_equation_from_far_out():
     np.testing.assert_allclose(SpeedUpFlow()(x, v, 2.0)[0], exact, rtol=1e-7)
 
 
-@pytest.mark.parametrize("dtype", ["f4", "f8"])
+# A million events take a Cauchy path out to where float32 underflows in the bound.
+@pytest.mark.parametrize(
+    ("degrees", "dtype"), [(1, "f8"), (2, "f8"), (5, "f8"), (2, "f4"), (5, "f4")]
+)
 @pytest.mark.parametrize("size", [1, 3])
-@pytest.mark.parametrize("degrees", [1, 2, 5])
-@pytest.mark.one_in(12)
+@pytest.mark.one_in(10)
 def test_tails_of_a_student_t(degrees, size, dtype):
     cuts = stats.t.isf(TAILS, degrees)
 
@@ -35,7 +37,7 @@ def test_tails_of_a_student_t(degrees, size, dtype):
         path = pdmp.simulate(student(degrees), x, key, sampler, 20_000)
         return (path.discretize(20_000)[:, :1] > cuts).mean(0), path.stats
 
-    found, counts = jax.vmap(tails)(jnp.arange(96))
+    found, counts = jax.vmap(tails)(jnp.arange(64 * size))
     assert counts.certified
     assert not (counts.violations.any() or counts.status.any())
     error = np.std(found, axis=0, ddof=1) / np.sqrt(len(found))

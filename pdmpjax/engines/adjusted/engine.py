@@ -9,6 +9,7 @@ import numpy as np
 
 from pdmpjax.arrays import namespace_of
 from pdmpjax.engines.adjusted.density import Density
+from pdmpjax.engines.adjusted.lockstep import LockstepLoop
 from pdmpjax.engines.adjusted.loop import AdjustedLoop
 from pdmpjax.engines.adjusted.timing import MOST_LEGS, timing_for
 from pdmpjax.engines.base import Loop, Tuning, Window, spacing_factor
@@ -82,7 +83,8 @@ class AdjustedEngine:
         density = Density(
             self.model, tuning.frame, self.platform, self.steers_in_float32
         )
-        return AdjustedLoop(self.model, density, tuning, self.block)
+        loop = AdjustedLoop if self.platform == "cpu" else LockstepLoop
+        return loop(self.model, density, tuning, self.block)
 
     def in_target(self, frame: Any, draws: np.ndarray) -> np.ndarray:
         return draws

@@ -67,11 +67,14 @@ class AdjustedLoop:
     pauses_at_draws = False
     certified = True
     unproven: Unproven | None = None
+    is_lockstep = False
 
     def __init__(
         self, model: Model, density: Density, tuning: Tuning, block: int
     ) -> None:
-        self._trajectories = Trajectories(model, density, tuning.frame)
+        self._trajectories = Trajectories(
+            model, density, tuning.frame, self.is_lockstep
+        )
         self._settings, centre = tuning.settings, tuning.frame.centre
         self._centre = 0 if centre is None else centre
         # Enough to draw random numbers in bulk, and few enough to stay in the cache.
@@ -140,17 +143,13 @@ class AdjustedLoop:
                     state, remaining_budgets, noise, row, used
                 )
                 new, verdict = correction.after_segment(state, head, curable & ~placing)
-                run, resting = _placed(run, old.current, head, unknown)
+                run, resting = placed(run, old.current, head, unknown)
                 new = new._replace(current=select(live, new.current, resting))
                 verdict = Verdict(*(live & flag for flag in verdict))
-                run, drew = _counted_down(run, verdict, timing)
-                tally = self._tallied(tally, state, head, verdict, run.particle, live)
-                tally = tally.with_draw(new.current.x, drew)
-                if recorder:
-                    # A draw stands for the time since the last one.
-                    y, no = new.current.y, jnp.zeros((), bool)
-                    held = Leg(y, 0 * y, jnp.where(drew, spacing, 0), no, no)
-                    record = recorder(record, held)
+                run, tally, drew = self._counted(
+                    run, tally, state, head, new.current, verdict, live, timing
+                )
+                record = self._recorded(recorder, record, new.current, drew, spacing)
                 return run, new, remaining_budgets, tally, record
 
             scratch = (
@@ -179,9 +178,41 @@ class AdjustedLoop:
             one_block,
             (jnp.int32(0), run, empty_tally(run.particle.x, capacity), record),
         )
-        own = tally.own_counts | {"gradients": tally.iterations * timing.steps}
-        time = own["transitions"] * timing.duration
-        return run, tally._replace(time=time, own_counts=own), record
+        return run, self._totalled(tally, timing), record
+
+    def _counted(
+        self,
+        run: Run,
+        tally: Tally,
+        state: Transition,
+        head: Point,
+        current: Point,
+        verdict: Verdict,
+        live: Array,
+        timing: Timing,
+    ) -> tuple[Run, Tally, Array]:
+        """The run and its tally after a segment, and whether that has made a draw."""
+        run, drew = _counted_down(run, verdict, timing)
+        tally = self._tallied(tally, state, head, verdict, run.particle, live)
+        return run, tally.with_draw(current.x, drew), drew
+
+    @staticmethod
+    def _recorded(
+        recorder: Recorder | None,
+        record: Any,
+        point: Point,
+        drew: Array,
+        spacing: Array,
+    ) -> Any:
+        """A draw stands for the time since the last one."""
+        no = jnp.zeros((), bool)
+        held = Leg(point.y, 0 * point.y, jnp.where(drew, spacing, 0), no, no)
+        return recorder(record, held) if recorder else record
+
+    @staticmethod
+    def _totalled(tally: Tally, timing: Timing, **more: Array) -> Tally:
+        own = tally.own_counts | {"gradients": tally.iterations * timing.steps} | more
+        return tally._replace(time=own["transitions"] * timing.duration, own_counts=own)
 
     def _tallied(
         self,
@@ -225,7 +256,7 @@ def _unevaluated(y: Array, v: Array) -> Point:
     return Point(y, y, v, unknown, jnp.zeros_like(unknown))
 
 
-def _placed(run: Run, point: Point, found: Point, unknown: Array) -> tuple[Run, Point]:
+def placed(run: Run, point: Point, found: Point, unknown: Array) -> tuple[Run, Point]:
     """The run and its point, with the potential that was found if it was unknown."""
     outside = unknown & ~jnp.isfinite(found.potential)
     status = jnp.where(outside, Status.OUTSIDE_SUPPORT.value, run.particle.status)

@@ -52,7 +52,7 @@ def zig_zag(
     motion: Motion,
     budgets: Array,
     step_size: Array,
-    num_steps: Array,
+    num_steps: Array | int,
 ) -> tuple[Motion, Array]:
     """The motion after so many steps, and what is left of the budgets."""
 
@@ -67,6 +67,7 @@ def zig_zag(
         moved = Motion(y, jnp.where(pays, v, -v), m.work, largest, trapped)
         return moved, jnp.where(pays, left - cost, left)
 
-    end, left = lax.fori_loop(jnp.int32(0), num_steps, step, (motion, budgets))
+    first = 0 if isinstance(num_steps, int) else jnp.int32(0)
+    end, left = lax.fori_loop(first, num_steps, step, (motion, budgets))
     y, v = drift(end.y, end.v, step_size / 2)
     return end._replace(y=y, v=v, work=end.work + jnp.sum(budgets - left)), left

@@ -46,13 +46,15 @@ class Noise(NamedTuple):
 class Trajectories:
     """Runs segments for one model and preconditioner."""
 
-    def __init__(self, model: Model, density: Density, frame: Any) -> None:
+    def __init__(
+        self, model: Model, density: Density, frame: Any, is_lockstep: bool = False
+    ) -> None:
         self.density = density
         self._size, self._dtype = model.layout.size, model.start.dtype
         self._has_walls = model.domain is not None
         self._drift: Drift = free_drift
         if model.domain is not None:
-            self._drift = billiard_drift(model.domain, frame)
+            self._drift = billiard_drift(model.domain, frame, is_lockstep)
 
     def noise(self, key: Array, rows: int) -> tuple[Noise, Array]:
         """The random numbers of so many legs, and the next key. Keys are raw data."""
@@ -91,39 +93,57 @@ class Trajectories:
         timing: Timing,
     ) -> tuple[Point, Array, Array]:
         """The new head, whether its error could be cured, and the budgets left."""
-        head, checking, refinement = state.head, state.checking, state.refinement
-        step = timing.step_size * _row(noise.jitters, row) / refinement
-        gradient = partial(self.density.gradient, step_size=step)
-
-        def piece(i: Array, carry: tuple[Motion, Array]) -> tuple[Motion, Array]:
-            motion, remaining_budgets = carry
-            number = state.segments * timing.legs + i
-            leg, begins = lax.div(number, refinement), lax.rem(number, refinement) == 0
-            own = jnp.where(checking, MOST_LEGS, leg)
-            kept = _row(
-                remaining_budgets, jnp.where(begins, timing.legs - 1 - leg, own)
-            )
-            budgets = jnp.where(
-                begins & ~checking, _row(noise.budgets, row + leg), kept
-            )
-            steps = timing.steps_per_leg
-            motion, left = zig_zag(gradient, self._drift, motion, budgets, step, steps)
-            return motion, lax.dynamic_update_index_in_dim(
-                remaining_budgets, left, own, 0, allow_negative_indices=False
-            )
-
-        first = Motion.start(head.y, head.v), remaining_budgets
+        piece = partial(self._piece, state, noise, row, timing, timing.steps_per_leg)
+        first = Motion.start(state.head.y, state.head.v), remaining_budgets
         end, remaining_budgets = lax.fori_loop(jnp.int32(0), timing.legs, piece, first)
+        return *self.closed(state.head, end), remaining_budgets
+
+    def step(
+        self,
+        state: Transition,
+        moving: tuple[Motion, Array],
+        noise: Noise,
+        timing: Timing,
+        taken: Array,
+    ) -> tuple[Motion, Array]:
+        """One more step of a segment that has `taken` so many, on the first rows."""
+        i, within = jnp.divmod(taken, timing.steps_per_leg)
+        return self._piece(state, noise, 0 * i, timing, 1, i, moving, within == 0)
+
+    def _piece(
+        self,
+        state: Transition,
+        noise: Noise,
+        row: Array,
+        timing: Timing,
+        steps: Any,
+        i: Array,
+        moving: tuple[Motion, Array],
+        from_its_start: Any = True,
+    ) -> tuple[Motion, Array]:
+        """So many steps of a segment's piece i, which is a leg or a part of one."""
+        (motion, remaining_budgets), checking = moving, state.checking
+        step = timing.step_size * _row(noise.jitters, row) / state.refinement
+        gradient = partial(self.density.gradient, step_size=step)
+        number = state.segments * timing.legs + i
+        leg = lax.div(number, state.refinement)
+        begins = (lax.rem(number, state.refinement) == 0) & from_its_start
+        own = jnp.where(checking, MOST_LEGS, leg)
+        kept = _row(remaining_budgets, jnp.where(begins, timing.legs - 1 - leg, own))
+        budgets = jnp.where(begins & ~checking, _row(noise.budgets, row + leg), kept)
+        motion, left = zig_zag(gradient, self._drift, motion, budgets, step, steps)
+        return motion, lax.dynamic_update_index_in_dim(
+            remaining_budgets, left, own, 0, allow_negative_indices=False
+        )
+
+    def closed(self, head: Point, end: Motion) -> tuple[Point, Array]:
+        """The head at a segment's end, and whether its error could be cured."""
         x, potential = self.density.at(end.y)
         error, trapped = (potential - head.potential) - end.work, end.trapped.any()
         cost = jnp.max(end.largest_cost)
         curable = (cost > _FINE_COST) & (jnp.abs(error) < _JUMP_OVER_COST * cost)
         margin = jnp.where(trapped, -jnp.inf, head.log_acceptance_margin - error)
-        return (
-            Point(end.y, x, end.v, potential, margin),
-            curable | trapped,
-            remaining_budgets,
-        )
+        return Point(end.y, x, end.v, potential, margin), curable | trapped
 
 
 def _row(rows: Array, i: Array) -> Array:

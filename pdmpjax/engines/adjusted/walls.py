@@ -14,8 +14,11 @@ from pdmpjax.targets.domain import Domain
 from pdmpjax.targets.potential import gaps_in_frame
 
 
-def billiard_drift(domain: Domain, frame: Affine) -> Drift:
-    """The drift. It needs a law of velocities that is the same in every direction."""
+def billiard_drift(domain: Domain, frame: Affine, is_lockstep: bool = False) -> Drift:
+    """The drift. It needs a law of velocities that is the same in every direction.
+
+    In lockstep it always takes as long, and so allows for only a few reflections.
+    """
 
     def gaps(y: Array) -> Array:
         return gaps_in_frame(domain, frame, y)
@@ -33,10 +36,15 @@ def billiard_drift(domain: Domain, frame: Affine) -> Drift:
             return count + 1, y + moved * v, turned, left - moved
 
         # The way back has as many reflections, so giving up on both is reversible.
-        most = 64 + 8 * y.size
-        _, y, v, left = lax.while_loop(
-            lambda c: (c[3] > 0) & (c[0] < most), to_next_wall, (0, y, v, time)
-        )
+        most, first = 64 + 8 * y.size, (0, y, v, time)
+        if is_lockstep:
+            last = lax.fori_loop(
+                0, 4 + y.size // 3, lambda _, c: to_next_wall(c), first
+            )
+        else:
+            goes_on = lambda c: (c[3] > 0) & (c[0] < most)  # noqa: E731
+            last = lax.while_loop(goes_on, to_next_wall, first)
+        _, y, v, left = last
         return jnp.where(left > 0, jnp.nan, y), v
 
     return drift

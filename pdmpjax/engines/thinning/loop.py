@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pdmpjax.arrays import branchless
 from pdmpjax.engines.runs import (
     Leg,
     Pace,
@@ -22,9 +23,12 @@ from pdmpjax.engines.runs import (
 from pdmpjax.engines.thinning.iteration import Noise, Particle, Thinning
 from pdmpjax.process.lanes import any_lane, select
 from pdmpjax.process.parts import Process
-from pdmpjax.program import Rewrites, trace
+from pdmpjax.program import trace
 from pdmpjax.program.compiling.barrier import with_gathers_stored
 from pdmpjax.program.rewrites.cpu import CPU_REWRITES
+
+# The iterations of a block on an accelerator, all of which every chain sits through.
+_STRETCH = 32
 
 
 class EventLoop:
@@ -37,7 +41,8 @@ class EventLoop:
     pauses_at_draws = False
 
     def __init__(self, process: Process, x: Array, platform: str, block: int) -> None:
-        self._rewrites = CPU_REWRITES if platform == "cpu" else None
+        self._is_lockstep = platform != "cpu"
+        block = min(block, _STRETCH) if self._is_lockstep else block
         self._thinning = Thinning(process, x)
         self.flow = process.flow
         # Enough to draw random numbers in bulk, and few enough to stay in the cache.
@@ -70,21 +75,14 @@ class EventLoop:
         record: Any = (),
     ) -> tuple[Run, Tally, Any]:
         """Run to the end, the last block, or until `capacity` draws might overflow."""
-        return _advance(
-            self._thinning,
-            self._rewrites,
-            self.block,
-            run,
-            pace,
-            capacity,
-            recorder,
-            record,
-        )
+        shape = self._thinning, self._is_lockstep, self.block
+        with branchless(self._is_lockstep):
+            return _advance(*shape, run, pace, capacity, recorder, record)
 
 
 def _advance(
     thinning: Thinning,
-    rewrites: Rewrites | None,
+    is_lockstep: bool,
     block: int,
     run: Run,
     pace: Pace,
@@ -101,6 +99,7 @@ def _advance(
     one_noise = jax.eval_shape(lambda k: _row(draw_noise(k, run.particle), 0), keys)
     # Folding takes all that depends on the data alone out of the loop.
     arguments = run.particle, one_noise, spacing, True
+    rewrites = None if is_lockstep else CPU_REWRITES
     folded = trace(thinning.iterate, *arguments, rewrites=rewrites).folded()
     iterate = with_gathers_stored(folded)
 
@@ -121,11 +120,15 @@ def _advance(
             tally = _tallied(tally, leg, live).with_draw(draw, drew)
             return i + 1, new, tally, recorder(record, leg) if recorder else record
 
-        _, run, tally, record = lax.while_loop(
-            lambda c: (c[0] < block) & any_lane(awake & c[1].active),
-            one_iteration,
-            (jnp.int32(0), run, tally, record),
-        )
+        def goes_on(carry: tuple) -> Array:
+            return (carry[0] < block) & any_lane(awake & carry[1].active)
+
+        carry = jnp.int32(0), run, tally, record
+        if is_lockstep:
+            carry = lax.fori_loop(0, block, lambda _, c: one_iteration(c), carry)
+        else:
+            carry = lax.while_loop(goes_on, one_iteration, carry)
+        _, run, tally, record = carry
         particle = _checked(thinning, run, pace, awake)
         key = jnp.where(awake, jax.random.key_data(keys[0]), run.key)
         return count + 1, run._replace(key=key, particle=particle), tally, record

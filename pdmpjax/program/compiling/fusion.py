@@ -6,6 +6,7 @@ This changes the speed alone.
 """
 
 import contextlib
+import os
 import re
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -89,13 +90,25 @@ def call_whole(jaxpr: Any, *args: Any, in_turn: bool = False) -> list[Any]:
 
 
 def default_platform() -> str:
-    """The kind of device on which computations run by default."""
+    """The kind of device that loops are shaped for: by default, the one they run on."""
+    asked = os.environ.get("PDMPJAX_PLATFORM", "")
+    if asked not in ("", "cpu", "gpu"):
+        raise ValueError(f'PDMPJAX_PLATFORM must be "cpu" or "gpu", not {asked!r}.')
+    return asked or _device_platform()
+
+
+def _device_platform() -> str:
     device = jax.default_device.value or jax.default_backend()
     return getattr(device, "platform", device)
 
 
 def on_cpu() -> bool:
-    return default_platform() == "cpu"
+    """Whether computations run on a CPU, whatever they are shaped for."""
+    return _device_platform() == "cpu"
+
+
+def for_accelerator() -> bool:
+    return default_platform() != "cpu"
 
 
 def _jitted(function: Callable[..., Any]) -> Any:
