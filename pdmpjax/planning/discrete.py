@@ -77,7 +77,7 @@ def _located(
     call: Call, plan: Plan, evaluate: Evaluate, entropy: list[int]
 ) -> tuple[Any, np.ndarray]:
     """The first preconditioner, and a start for each chain."""
-    model, chains = call.model, call.placement.chains
+    model, chains = call.model, call.placement.pilots
     reals = columns_of(model.layout, model.target.integers)[0]
     whole = np.asarray(model.start, float)
     if call.may_move_start:
