@@ -147,7 +147,8 @@ class TracedWarmUp:
         widths = tuning.frame.marginal_scales()
         early = jnp.maximum(now.early_widths, (now.windows <= _EARLY_WINDOWS) * widths)
         has_run_off = is_warm & ~settled & adaptation.has_run_off(widths, early)
-        has_run_off |= ~(tuning.frame.thinnest_ridge() > adaptation.THINNEST_RIDGE)
+        ridge = jnp.asarray(tuning.frame.thinnest_ridge())
+        has_run_off |= ~(ridge > adaptation.THINNEST_RIDGE)
         return now._replace(
             tuning=tuning,
             status=jnp.where(has_run_off, Status.DIVERGED.value, 0),

@@ -263,3 +263,15 @@ def test_a_large_batch_with_factorisations_takes_the_memory_of_its_draws():
     draws, status = study(*given)
     assert not status.any() and np.isfinite(draws).all()
     assert study.memory_analysis().temp_size_in_bytes < 3 * draws.nbytes
+
+
+@pytest.mark.slow
+def test_a_model_too_large_for_a_dense_map():
+    def fit(sds):
+        return pdmp.sample(lambda x: -jnp.sum((x / sds) ** 2) / 2, np.zeros(300), key=0)
+
+    sds = np.geomspace(0.1, 10, 300)
+    result = jax.jit(fit)(sds)
+    assert result.problems == []
+    assert result.tuning.frame.is_diagonal
+    assert_mean(np.mean((result.draws / sds) ** 2, axis=-1), 1.0, within=0.02)
