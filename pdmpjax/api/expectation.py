@@ -155,8 +155,9 @@ def expectation(
         _report(result, chains, in_trace)
 
     live, layout, draws = target.given(params), model.layout, result._fit.positions
+    reported = target.report or target.parameters_at
     value = weighted_average(
-        lambda x: f(live.parameters_at(layout.unflatten(x)), params),
+        lambda x: f(reported(layout.unflatten(x)), params),
         lambda x: -live.potential_at(layout.unflatten(x)),
         live.domain(layout, dtype),
         jnp.asarray(draws.reshape(-1, layout.size), dtype),

@@ -14,6 +14,7 @@ from numpyro.infer.util import helpful_support_errors
 from numpyro.primitives import Messenger
 
 from pdmpjax.arguments import is_traced
+from pdmpjax.program.graphs.conversions import traced_afresh
 
 Site = dict[str, Any]
 ModelFunction = Callable[..., Any]
@@ -161,8 +162,8 @@ def _surveyed(model: ModelFunction, args: Any, kwargs: Any) -> Sites:
         samples = (site for site in trace.values() if site["type"] == "sample")
         data.extend(jax.tree.leaves([(site["value"], site["fn"]) for site in samples]))
 
-    data += jax.make_jaxpr(look)().consts
-    return found[0]._replace(has_long_integers=any(map(_is_long, data)))
+    data += traced_afresh(look).jaxpr.consts
+    return found[-1]._replace(has_long_integers=any(map(_is_long, data)))
 
 
 def _is_long(x: Any) -> bool:

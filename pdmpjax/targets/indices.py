@@ -1,7 +1,6 @@
 """Refuses an index past the end of its array, which JAX would read as the last one."""
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import partial
 from typing import Any
 
 import jax
@@ -12,7 +11,7 @@ from jax import Array, lax
 from pdmpjax.arguments import is_traced
 from pdmpjax.program import Program
 from pdmpjax.program.graphs import compat
-from pdmpjax.program.graphs.graph import Graph, Node, run
+from pdmpjax.program.graphs.graph import Graph, Node, ancestors, run, run_scan
 
 # Any number that no array is likely to hold.
 _STAND_IN = 0.3719
@@ -59,21 +58,52 @@ def _fixed_reads(density: Program) -> Iterator[tuple[Node, list[Any]]]:
 
 
 def _reads_in_loops(density: Program) -> Iterator[tuple[Node, list[Any]]]:
-    """The same for a `scan` over data. The places have the step as their first axis."""
+    """The same inside a `scan`. The places have the step as their first axis."""
     for loop in (node for node in density.graph.nodes if node.op == "scan"):
-        first_row = loop.params["num_consts"] + loop.params["num_carry"]
-        carried = range(loop.params["num_consts"], first_row)
-        for node in filter(_is_plain_read, loop.graphs[0].nodes):
-            places = Graph(node.inputs[1:])
-            used = [n.params["index"] for n in places.nodes if n.op == "input"]
-            if max(used, default=-1) < first_row or any(
-                i in carried or loop.inputs[i].uses_input for i in used
-            ):
-                continue
-            values = _values(density, [loop.inputs[i] for i in used])
-            axes = {i: 0 if i >= first_row else None for i in used}
-            at_each_step = jax.vmap(partial(places.evaluate, density.consts), (axes,))
-            yield node, at_each_step(dict(zip(used, values, strict=True)))  # type: ignore[arg-type]
+        (body,), known = loop.graphs, _known_operands(loop)
+        reads = [
+            node
+            for node in filter(_is_plain_read, body.nodes)
+            if _operands_of(node.inputs[1:]) <= known
+        ]
+        if reads:
+            yield from zip(reads, _places(density, loop, known, reads), strict=True)
+
+
+def _operands_of(nodes: Sequence[Node]) -> set[int]:
+    return {node.params["index"] for node in ancestors(nodes) if node.op == "input"}
+
+
+def _known_operands(loop: Node) -> set[int]:
+    """Those of a loop's body that follow from the data alone, as a counter does."""
+    known = {i for i, operand in enumerate(loop.inputs) if not operand.uses_input}
+    carried = loop.graphs[0].outputs[: loop.params["num_carry"]]
+    needs = {
+        i: _operands_of([new])
+        for i, new in enumerate(carried, loop.params["num_consts"])
+    }
+    while lost := {i for i in known & needs.keys() if not needs[i] <= known}:
+        known -= lost
+    return known
+
+
+def _places(density: Program, loop: Node, known: set[int], reads: list[Node]) -> Any:
+    """Runs as much of the loop as decides where it reads."""
+    carried = loop.graphs[0].outputs[: loop.params["num_carry"]]
+
+    def body(*operands: Any) -> list[Any]:
+        def value(nodes: Sequence[Node]) -> list[Any]:
+            return Graph(tuple(nodes)).evaluate(density.consts, operands)
+
+        numbered = enumerate(carried, loop.params["num_consts"])
+        carry = [value([new])[0] if i in known else None for i, new in numbered]
+        return [*carry, *(value(node.inputs[1:]) for node in reads)]
+
+    operands = [
+        _values(density, [operand])[0] if i in known else None
+        for i, operand in enumerate(loop.inputs)
+    ]
+    return run_scan(loop, body, operands)[len(carried) :]
 
 
 def _values(density: Program, nodes: Sequence[Node]) -> list[Any]:

@@ -1,5 +1,6 @@
 """PyMC models with an operation that JAX cannot run or differentiate."""
 
+import jax
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -14,7 +15,7 @@ from tests.statistics import assert_mean
 class BlackBox(Op):
     """A likelihood in NumPy with no gradient, which PyMC would slice-sample."""
 
-    itypes, otypes = [pt.dvector], [pt.dscalar]  # noqa: RUF012
+    itypes, otypes = [pt.dvector], [pt.dscalar]
 
     def perform(self, node, inputs, outputs):
         outputs[0][0] = np.array(-np.sum((inputs[0] - [2, -4]) ** 2) / 2)
@@ -42,7 +43,14 @@ def censored_student():
     return np.average(np.log(grid[:, 0]), weights=weights), 0.15
 
 
-@pytest.mark.one_in(3)
+def test_an_operation_with_no_gradient_is_steered_by_differences():
+    with pm.Model(), pytest.warns(UserWarning, match="BlackBox.*slower"):
+        black_box()
+        slopes = jax.grad(pdmp.from_pymc().potential_at)({"x": np.array([0.0, 3.0])})
+    np.testing.assert_allclose(slopes["x"], [-2, 10], 1e-6)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("build", [black_box, interpolated, censored_student])
 def test_pytensor_is_called_back_and_the_draws_are_right(build, tmp_path):
     with pm.Model() as model:

@@ -161,6 +161,13 @@ def test_names_like_those_of_obs_mask_get_no_second_prior():
     assert not slopes({"x_unobserved": jnp.full(2, 50.0)})["x_unobserved"].any()
 
 
+def test_a_look_at_a_model_in_64_bits_leaves_the_users_own_code_working():
+    data = np.full(3, 0.1)
+    shifted = jax.jit(lambda m: m - data)
+    pdmp.from_numpyro(lambda: shifted(numpyro.sample("m", dist.Normal())))
+    assert jax.jit(lambda m: m + data)(jnp.ones(3)).dtype == np.float32
+
+
 def test_masked_observations_are_refused():
     def model(y):
         numpyro.sample("y", dist.Normal(numpyro.sample("m", dist.Normal())), obs=y)

@@ -90,6 +90,19 @@ def test_a_kernel_holds_constrained_values():
 
 
 @pytest.mark.slow
+def test_an_expectation_sees_derived_quantities_and_has_the_jacobian():
+    target = pdmp.Target(
+        lambda p, rate: -rate * p["s"], constraints={"s": "positive"}, derived=twice
+    )
+
+    def mean(rate, key):
+        return pdmp.expectation(lambda p, _: p["twice"], target, rate, {"s": 1.0}, key)
+
+    found = jax.vmap(jax.value_and_grad(mean), (None, 0))(2.0, jnp.arange(40))
+    assert_mean(np.stack(found, axis=1)[None], [1, -0.5], within=0.05)
+
+
+@pytest.mark.slow
 def test_under_vmap_with_a_traced_limit():
     def fit(top):
         target = pdmp.Target(jnp.log, constraints=constraints.interval(0, top))

@@ -27,6 +27,11 @@ def in_a_loop(x):
     return jax.lax.scan(step, 0.0, (GROUPS, Y))[1].sum()
 
 
+def by_a_counter(x):
+    groups = jnp.asarray(GROUPS)
+    return jax.lax.fori_loop(0, 4, lambda i, t: t / 2 + normal(x[groups[i]] - i), 0.0)
+
+
 def by_rows(x, row):
     return normal(x[row["group"]] - row["y"])
 
@@ -39,6 +44,7 @@ def by_rows(x, row):
         (lambda x: normal(x) + jax.jit(lambda x, i: x[i])(x, 3), START),
         (lambda x: normal(x[:, GROUPS] - Y), np.zeros((2, 3))),
         (in_a_loop, START),
+        (by_a_counter, START),
         (pdmp.DataTarget(normal, by_rows, {"group": GROUPS, "y": Y}), START),
         (pdmp.SpikeAndSlab(lambda x: normal(x[GROUPS] - Y)), START),
         (pdmp.from_numpyro(grouped), None),
