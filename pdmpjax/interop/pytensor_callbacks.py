@@ -100,31 +100,33 @@ class CalledBack:
         return list(map(jax.ShapeDtypeStruct, shapes, dtypes))
 
     @cached_property
-    def _derivatives(self) -> Callable[..., Any] | None:
+    def _derivatives(self) -> list[Callable[..., Any] | None]:
+        return list(map(self._derivative, self._of(self._inputs)))
+
+    def _derivative(self, operand: Any) -> Callable[..., Any] | None:
         """PyTensor's own, unless it has none, or one that loops over each entry."""
         weights = {self._outputs[i]: self._outputs[i].type() for i in self._reals}
         try:
-            found = pytensor.grad(
-                None,
-                self._of(self._inputs),
-                known_grads=weights,
-                disconnected_inputs="ignore",
-            )
+            with warnings.catch_warnings(action="ignore", category=FutureWarning):
+                found: Any = pytensor.grad(
+                    None, [operand], known_grads=weights, disconnected_inputs="ignore"
+                )
         except (NotImplementedError, TypeError, AttributeError, ValueError):
             return None
-        ops = (x.owner.op for x in all_variables(found) if x.owner)  # type: ignore[arg-type]
+        ops = (x.owner.op for x in all_variables(found) if x.owner)
         if any(
             type(getattr(op, "scalar_op", 0)).__name__ == "ScalarLoop" for op in ops
         ):
             return None
-        return self._compiled([*self._inputs, *weights.values()], found)  # type: ignore[arg-type]
+        return self._compiled([*self._inputs, *weights.values()], found)
 
     def _pulled_back(self, derivatives: Any, *arrays: np.ndarray) -> list[np.ndarray]:
-        if derivatives is not None:
-            return derivatives(*arrays)
         count = len(self._inputs)
         values, weights = list(arrays[:count]), arrays[count:]
-        return [self._differences(values, weights, i) for i in self._moving]
+        return [
+            own(*arrays)[0] if own else self._differences(values, weights, place)
+            for own, place in zip(derivatives, self._moving, strict=True)
+        ]
 
     def _differences(self, values: list[Any], weights: Any, place: int) -> np.ndarray:
         """They only steer: the Metropolis test reads the values themselves."""
