@@ -41,6 +41,7 @@ def level_coordinate(model: Model, evaluate: Evaluate, frame: Frame) -> int:
         rises = evaluate(rows)[0].reshape(is_far.shape) - level
         if model.domain is not None:
             is_far &= np.all(model.domain.gaps(rows) > 0, axis=1).reshape(is_far.shape)
+        is_far &= np.isfinite(rises)  # An overflow gets a message of its own.
         is_level = is_far & (rises < min(np.log(distance) + _SLACK, _HIGHEST_RISE))
         # Beyond a region of zero density a formula may fall again, and means nothing.
         for i in np.flatnonzero(is_level.any(axis=1)):

@@ -104,10 +104,15 @@ def test_a_late_failure_keeps_the_draws():
     np.testing.assert_array_equal(caught.value.result.draws[:, :1000], result.draws)
 
 
-def test_chains_that_disagree():
+def test_chains_that_disagree_and_may_not_jump():
     two_modes = lambda x: jnp.logaddexp(normal(x - 9), normal(x + 9))  # noqa: E731
-    with pytest.warns(pdmp.SamplingWarning, match="disagree.*R-hat.*modes"):
-        pdmp.sample(two_modes, 0.0, key=0)
+    with pytest.warns(pdmp.SamplingWarning) as given:
+        result = pdmp.sample(two_modes, 0.0, key=0, engine="thinning")
+    modes, rhat = (str(warning.message) for warning in given)
+    assert "several modes" in modes and 'engine="thinning"' in modes
+    assert "disagree: R-hat" in rhat
+    assert result.ok is False
+    assert result.problems == [modes, rhat]
 
 
 def test_a_low_ess():

@@ -107,13 +107,6 @@ def test_a_plain_result_is_a_pytree_too():
     np.testing.assert_array_equal(both[1].draws, result.draws)
 
 
-def test_a_plain_result_keeps_its_warnings():
-    with pytest.warns(pdmp.SamplingWarning) as given:
-        result = pdmp.sample(family(0, 0.05, 1, 1), INIT, key=0, engine="adjusted")
-    assert result.ok is False
-    assert result.problems == [str(warning.message) for warning in given]
-
-
 @pytest.mark.parametrize(
     ("options", "name"),
     [
