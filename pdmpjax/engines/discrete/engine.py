@@ -5,8 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pdmpjax.engines.adjusted.engine import AdjustedEngine
-from pdmpjax.engines.adjusted.timing import timing_for
+from pdmpjax.engines.adjusted.engine import AdjustedEngine, tuning_for
 from pdmpjax.engines.base import Loop, Tuning, Window
 from pdmpjax.engines.discrete.loop import GibbsLoop
 from pdmpjax.samplers import Sampler
@@ -17,8 +16,10 @@ from pdmpjax.targets.integers import Support
 _ACCEPTANCE = 0.35
 # Smaller steps are all rounded up to one.
 _LEAST_STEP = 0.5
-# A draw may take so many evaluations for its sweeps, even if it stays correlated.
-_MOST_EVALUATIONS = 2048
+# A trajectory takes so many steps, or about as long as a sweep if that is longer.
+_FEWEST_STEPS, _EVALUATIONS_PER_STEP = 4, 4
+# A draw may cost so many steps, sweeps included, even if that leaves it correlated.
+_MOST_STEPS_PER_DRAW = 256
 
 
 @dataclass(frozen=True)
@@ -63,10 +64,7 @@ class GibbsEngine:
         if not len(tuning.frame.reals):
             counts = counts | {"first_tries_accepted": rounds}  # type: ignore[operator]
         new, settled = self.plain.tune(tuning, window._replace(counts=counts))
-        most = max(1, _MOST_EVALUATIONS * rounds // counts["evaluations"])
-        spacing = min(
-            new.spacing, most * timing_for(new.settings, new.spacing).duration
-        )
+        new = _in_rounds(new, counts["evaluations"] / rounds)
         # Steps that are far too long are accepted in proportion to one over the length.
         accepted = (counts["integer_moves"] + 1) / (rounds + 2)
         change = np.tan(np.pi / 2 * accepted) / np.tan(np.pi / 2 * _ACCEPTANCE)
@@ -74,6 +72,15 @@ class GibbsEngine:
         # An enumerated integer has no use for its step, which then must not run off.
         widest = 10 * np.delete(tuning.frame.spreads, tuning.frame.reals)
         steps = np.clip(steps, _LEAST_STEP, widest)
-        return Tuning(
-            new.frame, new.settings | {"integer_steps": steps}, spacing
-        ), settled
+        return new._replace(settings=new.settings | {"integer_steps": steps}), settled
+
+
+def _in_rounds(tuning: Tuning, evaluations: float) -> Tuning:
+    """The spacing cut into short trajectories, given the evaluations of a sweep.
+
+    The reals soon forget themselves given the integers, and then gain only by a sweep.
+    """
+    step, sweep = tuning.settings["step_size"], evaluations / _EVALUATIONS_PER_STEP
+    steps = min(max(_FEWEST_STEPS, round(sweep)), tuning.settings["num_steps"])
+    rounds = max(1, _MOST_STEPS_PER_DRAW // (steps + sweep))
+    return tuning_for(tuning.frame, step, min(tuning.spacing, rounds * steps * step), steps * step)
