@@ -15,9 +15,12 @@ def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text(), re.S | re.M)
 
 
-@pytest.mark.parametrize(
-    "page", list(filter(blocks, PAGES)), ids=lambda page: page.name
-)
+def case(page):
+    marks = [pytest.mark.slow] * (page.name == "guide.md")
+    return pytest.param(page, id=page.name, marks=marks)
+
+
+@pytest.mark.parametrize("page", list(map(case, filter(blocks, PAGES))))
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("MPLBACKEND", "agg")

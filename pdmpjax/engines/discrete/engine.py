@@ -83,4 +83,6 @@ def _in_rounds(tuning: Tuning, evaluations: float) -> Tuning:
     step, sweep = tuning.settings["step_size"], evaluations / _EVALUATIONS_PER_STEP
     steps = min(max(_FEWEST_STEPS, round(sweep)), tuning.settings["num_steps"])
     rounds = max(1, _MOST_STEPS_PER_DRAW // (steps + sweep))
-    return tuning_for(tuning.frame, step, min(tuning.spacing, rounds * steps * step), steps * step)
+    return tuning_for(
+        tuning.frame, step, min(tuning.spacing, rounds * steps * step), steps * step
+    )

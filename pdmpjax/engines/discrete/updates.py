@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from pdmpjax.arrays import namespace_of
 from pdmpjax.program import Program
 from pdmpjax.program.graphs.graph import Graph, Node
 from pdmpjax.program.graphs.spans import spans_of
@@ -68,8 +69,8 @@ class Update:
         self.noise_shape = self._steps, 2 - self.enumerates, self._size
         sources = (node for node in nodes if node.op == "input" and node in readers)
         self._spans = self._spans_of_terms(next(sources, None))
-        widths: list[Any] = [jnp.max(last - first) for first, last in self._spans]
-        self.groups = 1 + reduce(jnp.maximum, [np.int32(0), *widths])
+        widths = [np.int32(0), *((last - first).max() for first, last in self._spans)]
+        self.groups = 1 + reduce(namespace_of(widths).maximum, widths)
 
     def _spans_of_terms(self, source: Node | None) -> list[tuple[Any, Any]]:
         if self._size == 1 or source is None:
@@ -77,8 +78,9 @@ class Update:
         found = iter(spans_of(self._graph.outputs, source, self._consts))
         by_term = [[next(found) for _ in term.factors] for term in self._terms]
         return [
-            (reduce(jnp.minimum, firsts), reduce(jnp.maximum, lasts))
+            (reduce(xp.minimum, firsts), reduce(xp.maximum, lasts))
             for firsts, lasts in (zip(*spans, strict=True) for spans in by_term)
+            for xp in [namespace_of(firsts, lasts)]
         ]
 
     def __call__(
@@ -134,11 +136,22 @@ class Update:
             if self._size == 1:
                 total += entries.sum()
                 continue
+            if entries.size == self._size and _is_entrywise(first, last, entries):
+                total += entries.ravel()
+                continue
             owners = first + (group - first) % self.groups
             owners = jnp.where(owners <= last, owners, self._size)
             alike = tuple(axis for axis, n in enumerate(owners.shape) if n == 1)
             total = total.at[owners].add(entries.sum(alike, keepdims=True), mode="drop")
         return jnp.where(jnp.isfinite(total), total, jnp.inf)
+
+
+def _is_entrywise(first: Any, last: Any, entries: Array) -> bool:
+    """Whether the ith term is known to read the ith entry alone."""
+    own = np.arange(entries.size).reshape(entries.shape)
+    return namespace_of(first, last) is np and all(
+        np.array_equal(x, own) for x in (first, last)
+    )
 
 
 def _entries(term: Term, factors: list[Any], dtype: Any) -> Array:

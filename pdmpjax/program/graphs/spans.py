@@ -61,6 +61,9 @@ def _passed(node: Node, given: list[Any], consts: Sequence[Any]) -> Any:
         )
     if node.op == "result":
         return given[0].reshape((1,) * len(node.shape))
+    is_plain = node.op == "reshape" and node.params["dimensions"] is None
+    if (is_plain or node.op == "squeeze") and _are_known(given):
+        return np.broadcast_to(given[0], node.inputs[0].shape).reshape(node.shape)
     if node.op in _MOVES | _READS | _WRITES:
         moved = _moved(node, given, consts)
         if moved is not None:
