@@ -119,12 +119,16 @@ def late_adjusted(density: Density, starts: Array, key: Array, warm_up: int) -> 
     def start(key: Array) -> Array:
         return starts[jax.random.randint(key, (), 0, chains)]
 
-    lengths, options = (3 * warm_up, 1800), {"all_chains_info": lambda x: x}
+    # The sum over the one device tells `shard_map` that all devices agree.
+    options = {"all_chains_info": lambda x: lax.psum(x, "chains")}
+    lengths = 3 * warm_up, 1800
     info, each, *_ = laps(density, start, size, *lengths, chains, mesh, key, **options)
-    draws = np.swapaxes(info["phase_2"][1], 0, 1)
+    draws = np.swapaxes(info["phase_2"]["all_chains_info"], 0, 1)
     half = draws.shape[1] // 2
     steps = half * 15 * each
-    return Count(len(info["phase_1"][1]) + steps, steps, draws[:, half:])
+    return Count(
+        len(info["phase_1"]["all_chains_info"]) + steps, steps, draws[:, half:]
+    )
 
 
 def counted(name: str, args: Any) -> tuple[list[float], list[str]]:

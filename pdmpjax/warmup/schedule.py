@@ -73,11 +73,15 @@ class Schedule(NamedTuple):
         pooled = effort * max(stage.draws, stage.draws_per_dimension * size * dense)
         pooled /= 1 + (size > _HUGE)
         is_cheap = size <= _SMALL and engine.model.cost < _CHEAP
+        if chains == SUPERCHAINS:
+            # A checked burn-in follows pilots. Their first window only has to find the
+            # scales, and in poor coordinates all wait for the slowest.
+            is_rough = number == 0 and len(self.stages) > 1
+            least = _FEWEST_DRAWS / (1 + is_rough)
+            return math.ceil(max(pooled / chains, effort * least, least))
         if number >= len(self.stages) - self.longer_if_cheap and is_cheap:
             pooled *= _CHEAP_FACTOR
-        # Pilots are followed by a burn-in, and by a check that it was long enough.
-        least = _FEWEST_DRAWS if chains == SUPERCHAINS else stage.draws / 10
-        return math.ceil(max(pooled / chains, effort * least, _FEWEST_DRAWS))
+        return math.ceil(max(pooled / chains, effort * stage.draws / 10, _FEWEST_DRAWS))
 
 
 # Dimensions, and the numbers that one evaluation computes.

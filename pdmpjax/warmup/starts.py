@@ -35,22 +35,22 @@ def dispersed(
     ceilings = evaluate(centres)[0] + size + 10 * size**0.5
 
     def shortened(carry: tuple) -> tuple:
-        tries, steps, _ = carry
+        tries, steps, was_good = carry
         points = centres + steps
         values, gradients = evaluate(points)
         good = (values < ceilings) & xp.isfinite(values + gradients.sum(axis=1))
 
         def is_reachable(i: Any) -> Any:
             is_open = lambda: ~is_barred(evaluate, centres[i], points[i])  # noqa: E731
-            return cond(xp, good[i], is_open, good[i])
+            return cond(xp, good[i] & ~was_good[i], is_open, good[i])
 
         if model.cost < DEAR:
             good = stacked(xp, count, is_reachable)
-        return tries + 1, xp.where(good[:, None], steps, steps / 2), ~good.all()
+        return tries + 1, xp.where(good[:, None], steps, steps / 2), good
 
-    first = 0, steps * (1 + size**-0.5), True
+    first = 0, steps * (1 + size**-0.5), xp.zeros(count, bool)
     with np.errstate(all="ignore"):
-        steps = while_loop(xp, lambda c: (c[0] < 60) & c[2], shortened, first)[1]
+        steps = while_loop(xp, lambda c: (c[0] < 60) & ~c[2].all(), shortened, first)[1]
     return centres + steps
 
 
