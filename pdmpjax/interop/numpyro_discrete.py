@@ -70,20 +70,20 @@ def with_sums_settled(
 
 
 def _can_sum(model: ModelFunction, arguments: tuple[Any, Any], sites: Sites) -> bool:
-    def density(site: Site) -> Any:
-        return site["fn"].log_prob(site["value"]) if site["type"] == "sample" else None
-
+    """NumPyro trusts a model to keep its rules, and sums wrongly if it does not."""
     if sites.outside_plates:
         return False
     moving = dependents(model, *arguments, sites.discrete, _support)
     if not moving <= sites.discrete.keys():
         return False
-    # The entries along a plate are summed one by one, so nothing may read several.
-    for name, shape in sites.discrete.items():
-        if own := sites.plates[name]:
-            readers = dependents(model, *arguments, {name: shape}, density)
-            if not all(own <= sites.plates[reader] for reader in readers):
-                return False
+    readers: set[str] = set()
+    for plates in {frozenset(sites.plates[name]) for name in sites.discrete}:
+        own = {n: x for n, x in sites.discrete.items() if sites.plates[n] == plates}
+        found = dependents(model, *arguments, own, _density)
+        # The entries along a plate are summed one by one, so nothing may read several.
+        if not all(plates <= sites.plates[reader] for reader in found):
+            return False
+        readers |= found
     try:
         import funsor  # noqa: F401
     except ImportError:
@@ -91,16 +91,42 @@ def _can_sum(model: ModelFunction, arguments: tuple[Any, Any], sites: Sites) -> 
             "NumPyro needs funsor to sum out the discrete sites "
             f"{sorted(sites.discrete)}: pip install funsor"
         ) from None
-    reals = {name: np.zeros(shape) for name, (shape, _) in sites.continuous.items()}
     try:
-        jax.eval_shape(
-            lambda *both: potential_of(model, arguments, sites, *both),
-            reals,
-            sites.integers,
-        )
+        return _keeps_enumerated_axes(model, arguments, sites, readers)
     except Exception:  # noqa: BLE001 - It may not broadcast over their values, say.
         return False
-    return True
+
+
+def _keeps_enumerated_axes(
+    model: ModelFunction, arguments: tuple[Any, Any], sites: Sites, readers: set[str]
+) -> bool:
+    """A sum in the user's code can swallow the axis along which a site's values lie."""
+    watched = _DensityRanks(model)
+    reals = {name: np.zeros(shape) for name, (shape, _) in sites.continuous.items()}
+    jax.eval_shape(
+        lambda *both: potential_of(watched, arguments, sites, *both),
+        reals,
+        sites.integers,
+    )
+    return all(
+        rank > sites.plate_depth for n, rank in watched.ranks.items() if n in readers
+    )
+
+
+class _DensityRanks(Messenger):
+    def __init__(self, model: ModelFunction) -> None:
+        super().__init__(model)
+        self.ranks: dict[str, int] = {}
+
+    def postprocess_message(self, msg: Site) -> None:
+        if msg["type"] == "sample":
+            fn = msg["fn"]
+            own = jnp.ndim(msg["value"]) - fn.event_dim
+            self.ranks[msg["name"]] = max(len(fn.batch_shape), own)
+
+
+def _density(site: Site) -> Any:
+    return site["fn"].log_prob(site["value"]) if site["type"] == "sample" else None
 
 
 def _support(site: Site) -> Any:

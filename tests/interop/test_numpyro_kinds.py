@@ -242,6 +242,11 @@ def with_discrete(law, after=dist.Normal, **options):
     return lambda: sample("x", after(sample("z", law, **options) + 1.0))
 
 
+def summed_in_a_factor():
+    z, x = sample("z", dist.Bernoulli(0.5)), sample("x", dist.Normal())
+    numpyro.factor("fit", -jnp.sum((x - z * np.ones(2)) ** 2))
+
+
 def summed_over_a_plate():
     with plate("rows", 3):
         z = sample("z", dist.Bernoulli(0.5))
@@ -257,6 +262,7 @@ def summed_over_a_plate():
         with_discrete(dist.Bernoulli(0.5), lambda z: dist.Uniform(0, z)),
         with_discrete(dist.Bernoulli(0.5), infer={"enumerate": "sequential"}),
         summed_over_a_plate,
+        summed_in_a_factor,
         lambda: sample("z", dist.Bernoulli(0.5)),
     ],
 )

@@ -108,16 +108,20 @@ def test_the_value_and_the_gradient_are_pymcs(name, form):
         right, found = at(x), -np.append(*found)
         if not np.isfinite(right[0]):
             continue
+        allowed = 1e-5 * (1 + np.abs(right))
+        if np.all(np.abs(found - right) <= allowed):
+            compared += 1
+            continue
         # In a far tail PyMC's own formulae cancel, and then its result is as unsure.
         nearby = [at(x * (1 + 1e-12 * rng.normal(size=x.shape))) for _ in range(6)]
         with np.errstate(invalid="ignore"):
-            noise = np.abs(nearby - right).max(axis=0)
-        allowed = 1e-5 * (1 + np.abs(right)) + 30 * noise
-        is_known = np.isfinite(allowed)
-        assert np.all(np.abs(found - right)[is_known] <= allowed[is_known]), (
-            x,
-            found,
-            right,
-        )
-        compared += is_known.all() and np.all(allowed < 1e-3 * (1 + np.abs(right)))
+            allowed += 30 * np.abs(nearby - right).max(axis=0)
+            differs = np.isfinite(allowed) & ~(np.abs(found - right) <= allowed)
+        assert not differs[0], (x, found, right)
+        # Its series for the slopes of a tiny incomplete beta function stop too soon. So
+        # where its gradient is not that of its own values, those decide.
+        for i in np.flatnonzero(differs):
+            shift = 1e-5 * np.eye(len(x))[i - 1]
+            slope = (at(x + shift)[0] - at(x - shift)[0]) / 2e-5
+            assert abs(found[i] - slope) <= allowed[i], (x, i, found, right, slope)
     assert compared >= 4
