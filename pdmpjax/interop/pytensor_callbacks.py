@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytensor
+import pytensor.tensor as pt
 from jax import Array, lax
 from pytensor.compile import mode
 from pytensor.graph.basic import Constant
@@ -19,7 +20,7 @@ from pytensor.tensor.elemwise import Elemwise
 
 from pdmpjax.arguments import is_traced
 from pdmpjax.interop.pytensor_checks import all_variables
-from pdmpjax.interop.pytensor_ranges import is_real
+from pdmpjax.interop.pytensor_ranges import is_real, name_of
 
 # The relative step that gives a central difference the most digits.
 _STEP = np.finfo(float).eps ** (1 / 3)
@@ -47,6 +48,10 @@ class CalledBack:
         self._moving = [i for i, x in enumerate(given) if x in moving and is_real(x)]
         self._reals = [i for i, y in enumerate(self._outputs) if is_real(y)]
         self._value = self._compiled(self._inputs, self._outputs)
+        self._less_one = None
+        if name_of(node) == "BetaInc":
+            a, b, x = operands
+            self._less_one = self._compiled(self._inputs, [-pt.betainc(b, a, 1 - x)])
         warnings.warn(
             f"JAX cannot run or differentiate the model's operation {node.op}, so "
             "PyTensor is called for it at each step. The draws are still exact, but "
@@ -134,12 +139,17 @@ class CalledBack:
         steps = _STEP * np.where(x == 0, 1, np.abs(x))
 
         def changes(shift: np.ndarray) -> list[np.ndarray]:
-            up, down = (
-                self._value(*values[:place], y, *values[place + 1 :])
+            ends = [
+                [*values[:place], y, *values[place + 1 :]]
                 for y in (x + shift, x - shift)
-            )
-            pairs = zip(weights, self._reals, strict=True)
-            return [np.where(w == 0, 0, w * (up[i] - down[i])) for w, i in pairs]
+            ]
+            up, down = (self._value(*end) for end in ends)
+            rises = [up[i] - down[i] for i in self._reals]
+            if self._less_one:  # A probability near one has lost its last digits.
+                high, low = (self._less_one(*end)[0] for end in ends)
+                rises = [np.where(up[0] > 0.5, high - low, rises[0])]
+            pairs = zip(weights, rises, strict=True)
+            return [np.where(w == 0, 0, w * rise) for w, rise in pairs]
 
         if isinstance(self._op, Elemwise):
             spread = tuple(axis for axis, size in enumerate(x.shape) if size == 1)

@@ -121,7 +121,7 @@ def test_the_value_and_the_gradient_are_pymcs(name, form):
         # Its series for the slopes of a tiny incomplete beta function stop too soon. So
         # where its gradient is not that of its own values, those decide.
         for i in np.flatnonzero(differs):
-            shift = 1e-5 * np.eye(len(x))[i - 1]
-            slope = (at(x + shift)[0] - at(x - shift)[0]) / 2e-5
+            shift = 1e-3 * np.eye(len(x))[i - 1]
+            slope = (at(x + shift)[0] - at(x - shift)[0]) / 2e-3
             assert abs(found[i] - slope) <= allowed[i], (x, i, found, right, slope)
     assert compared >= 4
