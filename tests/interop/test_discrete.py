@@ -75,6 +75,7 @@ def update_of(target, name):
     )
 
 
+@pytest.mark.one_in(2)
 @pytest.mark.parametrize(
     ("name", "library", "variable", "groups", "enumerates"),
     [

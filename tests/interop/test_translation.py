@@ -23,6 +23,7 @@ def jax_defaults():
         yield
 
 
+@pytest.mark.slow
 def test_pymc_predicts_from_the_export_of_a_model_that_grew_after_from_pymc():
     with pm.Model(coords={"g": ["a", "b"]}):
         mean = pm.Normal("mu", 0, pm.Data("scale", 1.0)) + pm.Normal("1|g", dims="g")

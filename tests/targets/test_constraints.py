@@ -41,6 +41,7 @@ def twice(p):
     return {"twice": 2 * (p["s"] if isinstance(p, dict) else p.s)}
 
 
+@pytest.mark.slow
 def test_draws_are_constrained_with_derived_ones_beside_them(tmp_path):
     target = pdmp.Target(dirichlet_and_gamma, constraints=CONSTRAINTS, derived=twice)
     result = pdmp.sample(target, INIT, key=0, engine="adjusted")
