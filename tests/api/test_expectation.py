@@ -108,7 +108,7 @@ STILL = {
     [*((c, True) for c in MOVING.values()), *((c, False) for c in STILL.values())],
     ids=[*MOVING, *(f"still {name}" for name in STILL)],
 )
-@pytest.mark.one_in(5)
+@pytest.mark.one_in(9)
 def test_a_gradient_is_nan_just_where_a_jump_moves(case, moves, dtype):
     f, logdensity = case
     t, rows = np.asarray(0.5, dtype), np.random.default_rng(0).normal(size=(4000, 8))

@@ -75,7 +75,7 @@ CALLS = {
 }
 
 
-@pytest.mark.one_in(9)
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CALLS)
 def test_strict_settings_and_another_generator(name):
     with contextlib.ExitStack() as stack:

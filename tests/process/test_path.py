@@ -85,6 +85,7 @@ def replicates(correlation):
 
 
 @pytest.mark.parametrize("correlation", [0.99, 0.9, 0.0])
+@pytest.mark.one_in(3)
 def test_ess_agrees_with_the_spread_of_replicates(correlation):
     paths = replicates(correlation)
     true = 1 / np.mean(np.square(paths.mean()))

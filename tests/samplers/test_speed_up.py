@@ -25,7 +25,7 @@ def test_the_flow_solves_its_equation_from_far_out():
 
 # A million events take a Cauchy path out to where float32 underflows in the bound.
 @pytest.mark.parametrize(
-    ("degrees", "dtype"), [(1, "f8"), (2, "f8"), (5, "f8"), (2, "f4"), (5, "f4")]
+    ("degrees", "dtype"), [(5, "f4"), (2, "f4"), (5, "f8"), (2, "f8"), (1, "f8")]
 )
 @pytest.mark.parametrize("size", [1, 3])
 @pytest.mark.one_in(10)
