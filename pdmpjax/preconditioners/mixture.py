@@ -86,7 +86,7 @@ class Mixture(NamedTuple):
         """The mixture for these rows of draws. What is within their noise stays."""
         xp, (modes, y), size = namespace_of(self, x), self.assigned(x), x.shape[1]
         # Draws this far out are of a mode that is not known yet.
-        is_near = xp.linalg.norm(y, axis=1) < 3 * bulk_radius(size)
+        is_near = xp.linalg.norm(y, axis=1) < 1.5 * bulk_radius(size)
         y = xp.where(is_near[:, None], y, 0)
 
         def fitted(k: Any) -> Frame:

@@ -28,6 +28,8 @@ from pdmpjax.warmup.search import (
 _LEAST_BARRIER = 2
 # Of two Gaussians in one mode, the later must fit better by so many to be taken.
 _CLEARLY_BETTER = 2
+# A way from a new mode is looked for to so many of the nearest.
+_NEIGHBOURS = 3
 # A search gives up after so many descents in a row have found nothing new.
 _MOST_MISSES, _MOST_MISSES_IF_DEAR = 8, 2
 
@@ -98,13 +100,13 @@ class Discovery:
         each = map(mixture.frame, range(mixture.number))
         known = [_Mode(frame, climber.fit(frame)) for frame in each]
         for x in points:
-            if misses == self._patience or found == mixture.room:
+            if misses == self._patience or mixture.room in (found, mixture.number):
                 break
             frames = Frame(mixture.centres, mixture.scales)
             seen = Modes(frames, np.zeros(mixture.room), int(mixture.number))
             frame, fit, is_void = climber.basin(x, seen, False, self._rng)
             more = None if is_void else self._joined(known, _Mode(frame, fit))
-            if more is None or len(more) > mixture.room:
+            if more is None:
                 misses += 1
             else:
                 known, mixture, misses, found = more, _mixture_of(more), 0, found + 1
@@ -115,8 +117,11 @@ class Discovery:
         kept = [new]
         if known and not max(m.fit for m in known) - NEGLIGIBLE < new.fit < np.inf:
             return None
-        for old in known:
-            if old.fit > new.fit - NEGLIGIBLE and self._are_apart(new.frame, old.frame):
+        distances = [np.linalg.norm(new.frame.inverse(m.frame.centre)) for m in known]
+        for rank, old in enumerate(known[i] for i in np.argsort(distances)):
+            if old.fit > new.fit - NEGLIGIBLE and (
+                rank >= _NEIGHBOURS or self._are_apart(new.frame, old.frame)
+            ):
                 kept.append(old)
             elif old.fit > new.fit - _CLEARLY_BETTER:
                 return None

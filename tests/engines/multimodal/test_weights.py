@@ -85,6 +85,17 @@ def test_tempering_finds_a_far_mode():
 
 
 @pytest.mark.slow
+def test_tempering_weighs_more_modes_than_there_are_jumps_for():
+    def well(x):
+        return -(x**4) + 6 * x**2 + x / 2
+
+    grid = np.linspace(-5, 5, 20_000)
+    share = np.average(grid > 0, weights=np.exp(well(grid)))
+    result = pdmp.sample(lambda x: well(x).sum(), np.zeros(8), key=0, tempering=True)
+    assert_mean(result.draws > 0, share, within=0.05)
+
+
+@pytest.mark.slow
 def test_too_few_round_trips_are_a_warning_that_more_draws_lift():
     with pytest.warns(pdmp.SamplingWarning, match="round trips"):
         result = pdmp.sample(two_normals(0.5), np.zeros(2), 0, 2, 10, tempering=True)
