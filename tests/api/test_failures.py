@@ -151,6 +151,7 @@ def test_a_mode_of_no_weight_gets_no_chain():
     assert_mean(pdmp.sample(lopsided, -1.5, key=0).draws, 9.0)
 
 
+@pytest.mark.slow
 def test_a_hopeless_proof_gives_way_to_an_estimate():
     with pytest.warns(pdmp.SamplingWarning, match="too loose.*estimated"):
         result = pdmp.sample(rotated, np.zeros(2), key=0, engine="thinning")

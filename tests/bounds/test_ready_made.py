@@ -76,6 +76,7 @@ def test_a_term_has_its_density_and_covers_its_rates(term):
         np.testing.assert_allclose(above[:, 0], 0, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_priors_with_a_pole_give_their_moments():
     terms = b.GammaPrior([1, 3], on=slice(2)) + b.GeneralizedInverseGaussianPrior(
         -1, 2, 2, on=2

@@ -83,7 +83,7 @@ def test_four_devices(engine, tmp_path, on_threads):
     assert_right(np.load(tmp_path / "0.npy"), on_threads)
 
 
-@pytest.mark.one_in(2)
+@pytest.mark.slow
 def test_two_processes(engine, tmp_path, on_threads):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

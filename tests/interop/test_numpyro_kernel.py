@@ -73,6 +73,7 @@ def test_a_run_and_what_reads_it(engine, method, capsys):
     np.testing.assert_allclose(np.ravel(data.sample_stats["lp"]), density)
 
 
+@pytest.mark.slow
 def test_cheap_draws_are_nearly_independent():
     def normal():
         numpyro.sample("x", dist.Normal().expand([20]))

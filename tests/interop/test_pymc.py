@@ -75,6 +75,7 @@ def logistic():
     return model
 
 
+@pytest.mark.slow
 def test_a_logistic_regression_thins_as_well_as_in_jax():
     def logdensity(beta):
         eta = X @ beta
@@ -219,6 +220,7 @@ def test_misuse():
         pdmp.sample(target, {"shares": [0.5, 0.5]}, key=0)
 
 
+@pytest.mark.slow
 def test_no_library_is_imported_early_and_no_setting_is_changed():
     script = """
 import os, sys

@@ -32,6 +32,7 @@ OBSERVERS = {
 
 
 @pytest.mark.parametrize("sampler", [pdmp.ZigZag(), pdmp.Boomerang()])
+@pytest.mark.one_in(9)
 def test_observers_agree_with_the_stored_path(sampler):
     options = {"centre": [1, 1], "preconditioner": [0.8, 1.5], "observers": OBSERVERS}
     path = pdmp.simulate(banana, [0, 0], 0, sampler, 3000, **options)
@@ -58,6 +59,7 @@ def test_observers_agree_with_the_stored_path(sampler):
     np.testing.assert_allclose(batches.ess, ess, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_observe_runs_the_same_path_without_storing_it():
     path = pdmp.simulate(banana, [0, 0], key=0, num_events=100)
     seen = pdmp.observe(banana, [0, 0], key=0, num_events=100, observers=OBSERVERS)

@@ -2,6 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import pdmpjax as pdmp
 from tests.statistics import assert_mean
@@ -32,6 +33,7 @@ def test_the_law_is_kept_and_a_saved_run_goes_on_alike(tmp_path):
     np.testing.assert_array_equal(again.extend(5).draws, result.extend(5).draws)
 
 
+@pytest.mark.slow
 def test_a_posterior_too_narrow_for_float32_keeps_float64():
     result = run(1e8)
     assert "float32" not in str(result.tuning)

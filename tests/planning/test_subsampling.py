@@ -50,6 +50,7 @@ def test_a_plain_density_is_subsampled_saved_and_extended(small_is_tall, tmp_pat
     assert_mean((longer.draws - mean) ** 2, variance, within=0.15 * variance)
 
 
+@pytest.mark.slow
 def test_a_numpyro_model_reports_what_fits_in_memory(monkeypatch):
     x, y = data(500)
 

@@ -24,6 +24,7 @@ def conditionally_normal(location, log_scale, size, count=400):
     return x, lambda points: np.asarray(gradient(points))
 
 
+@pytest.mark.slow
 def test_an_umbrella_lifts_only_the_tails_of_scale_hubs():
     plain = fitted("hubs over dense")
     frame = plain.with_umbrella()

@@ -161,6 +161,7 @@ def unbroken(request):
     return pdmp.sample(banana, [0, 0], engine=request.param, **LONG)
 
 
+@pytest.mark.one_in(2)
 def test_a_killed_run_resumes_to_the_very_same_draws(unbroken, tmp_path):
     path, made = tmp_path / "run.npz", 0
     root = Path(__file__).parents[2]
@@ -187,6 +188,7 @@ def foreground():
 
 
 @pytest.mark.usefixtures("foreground")
+@pytest.mark.one_in(2)
 def test_ctrl_c_returns_the_draws_so_far(unbroken, monkeypatch):
     rounds = chains.Chains.rounds
 

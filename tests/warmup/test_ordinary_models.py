@@ -94,6 +94,7 @@ def test_the_search_stays_on_the_side_of_init(start):
     assert_mean(s, grid_mean(logs, grid), within=0.06)
 
 
+@pytest.mark.slow
 def test_a_censored_gamma():
     t = np.random.default_rng(0).gamma(2, 2, 60)
 
@@ -110,6 +111,7 @@ def test_a_censored_gamma():
     assert_mean(result.draws["shape"], expected, within=0.03)
 
 
+@pytest.mark.slow
 def test_determinants_and_solves_are_certified():
     b = np.array([1.0, -1.0])
 

@@ -71,6 +71,7 @@ SABOTAGE = {
 
 
 @pytest.mark.parametrize("fault", SABOTAGE)
+@pytest.mark.one_in(2)
 def test_the_test_notices_a_broken_acceptance_rule(fault, monkeypatch):
     decide = correction.after_segment
 

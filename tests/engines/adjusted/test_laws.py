@@ -75,6 +75,7 @@ def test_a_flat_simplex_in_twenty_dimensions():
     assert_moments(stats.beta(1, 20).cdf(x), 1 / 2, 1 / 12)
 
 
+@pytest.mark.slow
 def test_two_thousand_dimensions_of_all_scales():
     scales = np.logspace(-2, 2, 2000)
     y = draws_of(lambda x: normal(x / scales - 1), np.zeros(2000)) / scales - 1

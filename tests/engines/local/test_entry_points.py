@@ -14,6 +14,7 @@ START = np.zeros(50)
 pytestmark = pytest.mark.filterwarnings("ignore:The (ESS|chains disagree)")
 
 
+@pytest.mark.slow
 def test_pauses_do_not_change_the_draws(tmp_path):
     def run(draws, **options):
         return pdmp.sample(MODEL.target, START, 3, 2, draws, warmup=0.1, **options)
@@ -82,6 +83,7 @@ def test_a_path_ends_at_its_duration():
     np.testing.assert_allclose(path.times[-1], 2.5)
 
 
+@pytest.mark.slow
 def test_kernel_keeps_the_law():
     kernel = pdmp.kernel(MODEL.target, duration=2.0)
 

@@ -48,12 +48,13 @@ def test_sparse_gaussian(graph, sampler):
     ],
     ids=["zigzag", "labels", "factors"],
 )
-@pytest.mark.one_in(3)
+@pytest.mark.slow
 def test_irregular_graph_with_repeated_indices(sampler, size):
     model = graphs.gaussian(graphs.irregular(size))
     graphs.assert_gaussian(draws_of(model.target, 0 * model.mean, sampler), model)
 
 
+@pytest.mark.slow
 def test_large_chain_in_float32_with_a_digested_warm_up():
     model = graphs.gaussian(graphs.chain(600))
     with jax.enable_x64(False):
@@ -86,6 +87,7 @@ def test_poisson_chain_agrees_with_a_global_sampler():
         assert_same_moments(draws_of(target, np.zeros(8), sampler, 8000), reference)
 
 
+@pytest.mark.slow
 def test_kinks_and_poles():
     """Gamma increments, with a pole at zero, and Laplace ones, with a kink."""
     first, second = np.arange(60).reshape(30, 2).T

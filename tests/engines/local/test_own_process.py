@@ -42,6 +42,7 @@ def test_zigzag_on_a_ring(loose):
 
 
 @pytest.mark.parametrize("loose", [False, [False, True, True]])
+@pytest.mark.slow
 def test_jumps_that_move_positions_and_change_speeds(loose):
     def gibbs(key, x, v, rate):
         position, speed = jax.random.normal(key, (2,), x.dtype)
@@ -58,6 +59,7 @@ def test_jumps_that_move_positions_and_change_speeds(loose):
     assert_ring(np.asarray(path.discretize(1000))[None])
 
 
+@pytest.mark.slow
 def test_ellipses():
     def refresh(key, x, v):
         return x, jax.random.normal(key, v.shape, v.dtype)

@@ -66,6 +66,7 @@ def test_each_motif(number):
 
 
 @pytest.mark.parametrize("number", range(len(WRAPPED)))
+@pytest.mark.slow
 def test_motifs_mapped_or_looped(number):
     dtype = (np.float32, np.float64)[number % 2]
     assert not examine(WRAPPED[number], dtype, number, enclose=False).faults
