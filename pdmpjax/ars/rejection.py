@@ -1,4 +1,8 @@
-"""Algorithm 1 of Görür and Teh (2011): rejection sampling that refines its envelope."""
+"""Algorithm 1 of Görür and Teh (2011): rejection sampling that refines its envelope.
+
+It has a deterministic start: cells are split until the lower bound holds a tenth of the
+upper bound's mass.
+"""
 
 from functools import partial
 from typing import NamedTuple

@@ -7,7 +7,18 @@ from jax import Array
 
 
 class Status(IntEnum):
-    """The `status` of a result. Anything but `OK` comes with NaNs, or is raised."""
+    """The `status` of a result. Anything but `OK` comes with NaNs, or is raised.
+
+    Attributes:
+        EMPTY_DOMAIN: `lower >= upper`, or breaks out of order.
+        NOT_A_NUMBER: the log density is NaN inside the domain.
+        NO_MASS: it is `-inf` everywhere.
+        UNPROVEN_TAIL, UNBOUNDED: an improper density, a heavy tail or a pole.
+        NOT_CONCAVE, NOT_CONVEX, WRONG_INFLECTIONS: a false decomposition.
+        VIOLATION: a value outside its bounds by more than rounding explains.
+        TOO_LOOSE: the capacity is too small for the tolerance, or to accept anything.
+        PRECISION: the density is narrower than the spacing of floating-point numbers.
+    """
 
     OK = 0
     EMPTY_DOMAIN = 1

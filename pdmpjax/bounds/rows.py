@@ -4,6 +4,10 @@ The estimate is an expansion about a reference point, summed over all rows once,
 what a few random rows leave unexplained by their own expansions. Limits on that rest
 hold over nested boxes around the reference, so a path that leaves one finds the next
 ready, and no step touches all the data.
+
+The expansion includes the Hessian, unless a row's likelihood has a kink. Only where a
+box would reach a pole, as for the rate of a rare group, is the bound taken from all
+rows. Rows are chosen in proportion to their limits, so an outlier slows no other.
 """
 
 from collections.abc import Callable

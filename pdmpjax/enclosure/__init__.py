@@ -1,4 +1,9 @@
-"""Taylor enclosures: proven limits on a JAX function along a path."""
+"""Taylor enclosures: proven limits on a JAX function along a path.
+
+The arithmetic is not rounded outwards, so a proof holds up to rounding. An operation,
+a type or an effect that is not listed ends it, and so does another library's primitive
+that borrows a listed name.
+"""
 
 from pdmpjax.enclosure.interpreter import enclose_program
 from pdmpjax.enclosure.line import Enclosure, enclose

@@ -1,4 +1,37 @@
-"""A run as one `.npz` file. docs/storage.md describes the format."""
+"""A run as one `.npz` file, with no pickle.
+
+In format 3 the array `header` holds UTF-8 JSON, which names every other array:
+
+    library, format  "pdmpjax" and 3.
+    positions        flat draws, `(chains, rows, d)`. Chain i has `counts.draws[i]` of
+                     them, if `keeps`.
+    marks            for each draw, the running counts of iterations, events,
+                     transitions and faults (stalls or violations), in 32 bits. Older
+                     files lack them.
+    start            one position, whose tree and shapes say how a flat one unfolds.
+    reported         the constrained draws of a target that transforms them, or null.
+    observed         the observers' results, or null.
+    counts           `draws`, `events`, `iterations`, `violations`, `time` and the
+                     engine's own, one entry per chain.
+    tuning           the preconditioner, the settings and the spacing, as named tuples.
+                     The settings hold any `modes` and tempering's `ladder`.
+    traits           `engine`, the `reason` for it, warm-up's `doubts`, the run's
+                     `problems`, `certified`, the model's `dims` and `coords`, and other
+                     plain facts about the run.
+    identity, wanted, seconds, finished, state
+                     what it takes to recognise the call and to carry on. A fit from
+                     `jit` or `vmap` never saw its data's values, so it is recognised by
+                     the potential at the chains' last points.
+
+A tree is null, the name of an array, or an object with one key: `list` or `tuple` with
+the items, `dict` or `ordered` with pairs of key and item, or `named` with a named
+tuple's name, fields and items. Any other class comes back as an ordered dict of its
+leaves, unless `load` is given `init`.
+
+Format 2 lacks the hubs' fields `root_bends`, `tilt_slopes` and `umbrella`. Format 1
+holds only runs of thinning, counts the draws in `counts.ticks`, and has `tuning` as a
+list of the centre, the scale, the settings and the spacing.
+"""
 
 import json
 import math

@@ -1,4 +1,9 @@
-"""What the local samplers share: a factor's gradient as a clock sees it."""
+"""What the local samplers share: a factor's gradient as a clock sees it.
+
+Zig-Zag reads all neighbours loosely. The bouncy samplers do so at hubs, where one
+renewal would cost O(d). Loose bounds are higher, and so the efficiency is lower. An
+estimated bound has no loose reads.
+"""
 
 from collections.abc import Callable
 from functools import partial

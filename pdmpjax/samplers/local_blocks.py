@@ -2,6 +2,10 @@
 
 Padding every block to the largest degree would take O(d²) with a hub, so blocks of
 like degree share a table, and each table becomes one family of clocks.
+
+A hub's own clock reads all its neighbours at each of its proposals. Shared among their
+events, that cost grows about as the fourth root of its degree, once it is
+preconditioned.
 """
 
 from typing import NamedTuple

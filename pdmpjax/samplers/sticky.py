@@ -2,6 +2,10 @@
 
 The sticky form is that of Bierkens, Grazzi, van der Meulen and Schauer (2023), and the
 reversible-jump form that of Chevallier, Fearnhead and Sutton (2023).
+
+A coordinate at rest leaves at the rate `p speed w / ((1 - w) √(2π) s)`, for the jump
+probability p, the inclusion w and the slab scale s. The preconditioner is diagonal and
+has no centre, so that zero stays zero.
 """
 
 from dataclasses import dataclass

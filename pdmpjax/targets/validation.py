@@ -1,4 +1,9 @@
-"""A check that the program which is sampled is the function that the user wrote."""
+"""A check that the program which is sampled is the function that the user wrote.
+
+A difference is real only if it is not negligible, and is many times both what moving
+the position by a few floats and what random rounding errors do to the user's function.
+So a rewrite may be more accurate than the original without raising an alarm.
+"""
 
 import contextlib
 from dataclasses import replace

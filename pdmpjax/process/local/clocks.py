@@ -20,6 +20,7 @@ class LocalClocks:
 
     It rings at the positive part of `rate(x, v)`, and then calls `jump(key, x, v)`,
     which returns a new `(x, v)`. All of these vectors hold the k coordinates it sees.
+    A clock whose rate reads neither `x` nor `v` is a timer, and no event renews it.
 
     Args:
         reads: an `(m, k)` array of integers.
@@ -75,6 +76,7 @@ class LocalProcess(Process):
     """A `Process` of `LocalClocks`. An event renews only the clocks that read it.
 
     Args:
+        flow: `LinearFlow()`, or `EllipticalFlow()` if no read is loose.
         speed: the velocity up to which `loose` reads hold. A jump beyond it, or one
             that moves a position, renews every clock: that is slow, but still exact.
         keeps_speed: a promise that no jump goes beyond `speed`, which lets clocks with

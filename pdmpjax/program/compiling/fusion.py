@@ -3,6 +3,9 @@
 XLA otherwise dispatches each fused operation from its runtime, which for a small model
 costs many times the arithmetic. It does the same by itself, but only for tiny loops.
 This changes the speed alone.
+
+It rests on XLA attributes that JAX marks as experimental. On JAX 0.10, `vmap` and large
+sums inside a caller's own `jit` rule it out.
 """
 
 import contextlib

@@ -1,4 +1,8 @@
-"""Whether a function is known to be continuous, from a list of operations that are."""
+"""Whether a function is known to be continuous, from a list of operations that are.
+
+A division counts only if its divisor is data or is sure to be positive, since
+`x / abs(x)` jumps.
+"""
 
 import math
 from collections.abc import Collection

@@ -1,4 +1,9 @@
-"""The rewrites against JAX on generated programs. `-m slow` runs many more."""
+"""The rewrites against JAX on generated programs. `-m slow` runs many more.
+
+Programs run under `vmap`, in `scan` and with broadcasting, at positions from 10⁻⁴ to
+10⁴. Values, gradients and enclosures must be within 32 times JAX's own float32 error of
+its float64 result. A rewrite that no generated program sets off fails the tests.
+"""
 
 import gc
 from collections import Counter
