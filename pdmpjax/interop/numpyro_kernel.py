@@ -70,7 +70,7 @@ class NumPyroKernel:
     """A kernel for `numpyro.infer.MCMC`, as in `MCMC(NumPyroKernel(model), ...)`.
 
     Each run begins with the warm-up of `pdmp.sample`, which its chains share. NumPyro's
-    `num_warmup` steps are then only burn-in. See docs/numpyro.md.
+    `num_warmup` steps are then only burn-in. See docs/models.md.
 
     Args:
         model: a NumPyro model.
