@@ -27,10 +27,18 @@ def test_code_runs(page, tmp_path, monkeypatch):
     exec(compile("\n".join(blocks(page)), page.name, "exec"), {"__name__": "docs"})
 
 
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", page.read_text(), re.M)
+    return [re.sub(r"[^\w -]", "", text.lower()).replace(" ", "-") for text in headings]
+
+
 def test_links_lead_somewhere():
     for page in PAGES:
-        for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
-            assert (page.parent / link).exists(), f"{page.name}: {link}"
+        for link in re.findall(r"\]\((?!http)([^)]+)", page.read_text()):
+            name, _, anchor = link.partition("#")
+            end = page.parent / name if name else page
+            assert end.exists(), f"{page.name}: {link}"
+            assert not anchor or anchor in anchors(end), f"{page.name}: {link}"
 
 
 def test_the_reference_names_all_that_is_public():
