@@ -86,6 +86,14 @@ def with_entries(xp: Any, array: Any, index: Any, values: Any) -> Any:
     return array
 
 
+def with_added(xp: Any, array: Any, indices: Any, values: Any) -> Any:
+    """As `with_entries`, but it adds along the last axis, and an index may repeat."""
+    if xp is not np:
+        return jnp.asarray(array).at[..., indices].add(values)
+    np.add.at(array.T, indices, values.T)
+    return array
+
+
 def largest(xp: Any, values: Any, count: int) -> Any:
     """The indices of the largest values, largest first."""
     count = min(count, len(values))

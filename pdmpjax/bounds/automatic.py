@@ -103,7 +103,7 @@ class Estimated(Bound):
                 lambda t: problem.rate(*problem.flow(query.x, query.v, t)), out_axes=-1
             )(grid).astype(grid.dtype)
             bend = jnp.max(jnp.abs(jnp.diff(rates, 2)), axis=-1, keepdims=True)
-            return through(grid, rates + self.safety * bend), ()
+            return through(jnp.asarray(grid), rates + self.safety * bend), ()
 
         # A horizon that shrinks more readily keeps the grid fine where the rate bends.
         cautious = AdaptiveHorizon(grow=1.02, shrink=0.8)

@@ -87,6 +87,11 @@ def on_all_data(model: Model, draws: float) -> float:
     return (_WARM_UP_STEPS + _STEPS_PER_DRAW * draws) * Costs.of(model, None).step
 
 
+def dense_basis_cost(model: Model) -> float:
+    """What a full matrix adds to a step. Its two products are quick for their size."""
+    return model.layout.size**2 / 2
+
+
 def gains_from_float32(model: Model) -> bool:
     """Whether a step would be much cheaper with its gradient in float32."""
     return (

@@ -26,6 +26,7 @@ class Cause(Enum):
     LOOSE_BOUND = auto()
     ROWS = auto()
     HUBS = auto()
+    DENSE_FIELD = auto()
     MODES = auto()
     ROUGH_STEERING = auto()
     WRONG_REWRITE = auto()
@@ -58,6 +59,7 @@ class Plan:
         steers_in_float32: whether a model of float64 has its gradient in float32.
         awaits_hubs: whether it gives way to a plan with hubs, once one is found.
         jumps, tempers: whether chains jump between modes, and have tempered replicas.
+        has_dense_field: whether hubs over a low-rank layer act along dense axes.
         platform: JAX's name for the kind of device that the loop is shaped for.
     """
 
@@ -74,6 +76,7 @@ class Plan:
     awaits_hubs: bool = False
     jumps: bool = False
     tempers: bool = False
+    has_dense_field: bool = False
 
     @property
     def refits(self) -> bool:
@@ -112,6 +115,7 @@ class Plan:
             traits.get("steers_in_float32", False),
             jumps=traits.get("jumps", False),
             tempers=traits.get("tempers", False),
+            has_dense_field=has_hubs and frame.straightening is not None,
         )
 
 

@@ -248,10 +248,8 @@ class Attempts:
         # Chains that take any frame can compile while the search goes on.
         early = plan.engine == "adjusted" or sampler.allows_refit
         found = None if early else survey.found(dense).frame
-        # A sparse factor is applied level by level, which only a CPU does cheaply.
-        has_field = plan.has_hubs and not dense and plan.platform == "cpu"
-        has_field = has_field and survey.has_field()
-        frame = first_preconditioner(plan, model, found, has_field)
+        field = self._field(plan)
+        frame = first_preconditioner(plan, model, found, field)
         engine = self._engine(plan, frame)
         chains = chains_for(self._call, engine, engine.initial_tuning(frame))
         if needs_proof and (unproven := chains.traits.unproven):
@@ -260,8 +258,18 @@ class Attempts:
         self._audit(not engine.sees_density)  # It compiles meanwhile.
         found, starts = survey.found(dense)[:2]
         compiling.result()
-        frame = first_preconditioner(plan, model, found, has_field)
+        frame = first_preconditioner(plan, model, found, field)
         return chains, engine.initial_tuning(frame), starts
+
+    def _field(self, plan: Plan) -> str | None:
+        """The kind of basis that a time series or a spatial field is to get."""
+        if plan.has_dense_field:
+            return "dense"
+        # A sparse factor is applied level by level, which only a CPU does cheaply.
+        may_be = (
+            plan.has_hubs and plan.coordinates != "dense" and plan.platform == "cpu"
+        )
+        return "sparse" if may_be and self._survey.has_field() else None
 
     def _engine(self, plan: Plan, frame: Preconditioner) -> Engine:
         if (rows := self._rows) is None:
@@ -280,7 +288,7 @@ class Attempts:
         checker, effort = self._survey.checker, self._call.effort
         fitter = discovery = None
         if chains.engine.sampler.allows_refit and plan.refits:
-            fitter = Fitter(chains.engine, checker, plan.awaits_hubs)
+            fitter = Fitter(chains.engine, checker, plan)
         if plan.tempers:
             discovery = self._survey.discovery(plan.coordinates == "dense")
         options = fitter, effort, self._report, plan.reason.cause is Cause.EARLIER_RUN

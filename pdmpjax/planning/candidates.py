@@ -71,6 +71,13 @@ class Candidates:
         match why.cause:
             case Cause.HUBS:
                 return replace(plan, has_hubs=True, awaits_hubs=False)
+            case Cause.DENSE_FIELD:
+                return replace(
+                    plan,
+                    has_hubs=True,
+                    awaits_hubs=False,
+                    has_dense_field=True,
+                )
             case Cause.ROUGH_STEERING:
                 return replace(plan, steers_in_float32=False)
             case Cause.FEW_DIGITS:

@@ -36,7 +36,7 @@ def _linear_kind(plan: Plan, call: Call) -> str:
 
 
 def first_preconditioner(
-    plan: Plan, model: Model, found: Frame | None, has_field: bool = False
+    plan: Plan, model: Model, found: Frame | None, field: str | None = None
 ) -> Preconditioner:
     """The one that matches the search's Gaussian. Without that, one of its shapes."""
     size, kind = model.layout.size, plan.coordinates
@@ -48,4 +48,4 @@ def first_preconditioner(
     frame: Frame | LowRank = Frame(centre, found.scale if kind else np.ones(size))
     if kind == "low-rank":
         frame = LowRank.around(Frame(centre, found.marginal_scales()))
-    return Hierarchical.around(frame, has_field) if plan.has_hubs else frame
+    return Hierarchical.around(frame, field) if plan.has_hubs else frame

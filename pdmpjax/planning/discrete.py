@@ -66,7 +66,7 @@ def _warmed(call: Call, plan: Plan, entropy: list[int], report: Callable) -> Pre
     engine = engine_on_host(plan, call, frame)
     tuning, audit = engine.initial_tuning(frame), Audit(model, evaluate, False, False)
     chains, checker = chains_for(call, engine, tuning), Checker(model, evaluate)
-    fitter = FitterOfReals(engine, evaluate, plan.awaits_hubs)
+    fitter = FitterOfReals(engine, evaluate, plan)
     options = fitter if plan.coordinates else None, call.effort, report
     warmed = warm_up(chains, checker, tuning, starts, entropy, *options)
     audit.require_agreement(starts[0], warmed.visited, audit.weighty(warmed.edges))
@@ -88,7 +88,8 @@ def _located(
         dense = plan.coordinates == "dense"
         found, starts[:, reals] = survey.found(dense)
         has_field = plan.has_hubs and not dense and survey.has_field()
-        inner = first_preconditioner(plan, survey.model, found, has_field)  # type: ignore[assignment]
+        field = "sparse" if has_field else None
+        inner = first_preconditioner(plan, survey.model, found, field)  # type: ignore[assignment]
     else:
         require_finite_start(model, *(part[0] for part in evaluate(starts[:1])))
     rng = survey.rng(Stream.START)

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pdmpjax.preconditioners import fisher
 from pdmpjax.preconditioners.curvature import GradientAt, dense_hessian
 from pdmpjax.preconditioners.frame import Frame, times
 
-# The Hessians are taken where each hub is lowest and highest, and at so many more.
-_ORDINARY_DRAWS = 4
 _ITERATIONS, _HALVINGS = 60, 6
-# A step that gains less than this, in nats for one Hessian, is the last.
-_CONVERGED = 0.01
+# A step that gains less than this, in nats for one Hessian, is the last. Among
+# more than so many axes, it has to gain more in proportion.
+_CONVERGED, _MANY_AXES = 0.01, 16
 # Two axes whose scales change alike are as good in any mixture, so they turn slowly.
 _DAMPING = 0.03
 
@@ -53,25 +53,34 @@ class DenseBasis(NamedTuple):
         return Frame(*self).log_det(None)
 
     def describe(self) -> str:
-        return "They act along axes that are uncorrelated whatever their values"
+        return "The others lie along axes that stay uncorrelated as the scales change"
 
 
 def dense_basis(
     gradient_at: GradientAt, x: Any, gradients: Any, hubs: list[int]
 ) -> DenseBasis | None:
-    """The basis for these hubs, or None if the others' Hessians are unusable."""
+    """The basis for these hubs, or None if the others' Hessians are unusable.
+
+    They are taken at the draws' mean, and with each hub at its lowest and highest.
+    """
     others = np.setdiff1d(np.arange(x.shape[1]), hubs)
     scales = 1 / np.abs(gradients - gradients.mean(axis=0)).mean(axis=0)
-    ordinary = np.linspace(0, len(x) - 1, _ORDINARY_DRAWS).astype(int)
-    chosen = np.unique([*x[:, hubs].argmin(0), *x[:, hubs].argmax(0), *ordinary])
-    hessians = np.array(
-        [dense_hessian(gradient_at, x[i], scales, others) for i in chosen]
+    points = np.tile(x.mean(axis=0), (1 + 2 * len(hubs), 1))
+    # A hub of all the others changes their scales by about a factor of e in this far.
+    reach = scales * len(others) ** 0.5
+    ends = (
+        np.minimum(x.min(0), points[0] - reach),
+        np.maximum(x.max(0), points[0] + reach),
     )
+    points[np.arange(1, len(points)), 2 * hubs] = np.ravel(np.array(ends)[:, hubs])
+    hessians = np.array([dense_hessian(gradient_at, p, scales, others) for p in points])
     values, vectors = np.linalg.eigh(hessians)
     if len(others) < 2 or not np.all(np.abs(values) > 0):
         return None
     # Away from the mode a Hessian may bend the wrong way.
-    axes = joint_axes((vectors * np.abs(values)[:, None]) @ vectors.mT)
+    hessians = (vectors * np.abs(values)[:, None]) @ vectors.mT
+    axes = joint_axes(hessians)
+    axes /= np.sqrt(np.sum(axes @ hessians[0] * axes, axis=1, keepdims=True))
     matrix = np.eye(x.shape[1])
     matrix[np.ix_(others, others)] = scales[others, None] * axes.T
     return DenseBasis(x.mean(axis=0), matrix)
@@ -83,8 +92,13 @@ def joint_axes(matrices: Any) -> Any:
     The measure is Pham's, and the quasi-Newton steps are those of Ablin, Cardoso and
     Gramfort (arXiv:1811.11433). The matrices must be positive definite.
     """
-    values, vectors = np.linalg.eigh(matrices.mean(axis=0))
-    axes, identity = (vectors / np.sqrt(values)) @ vectors.T, np.eye(len(values))
+    identity = np.eye(matrices.shape[-1])
+    # Where such rows exist, they diagonalise any mixture of these logarithms too.
+    whitener = fisher.power(matrices[0], -0.5)
+    values, vectors = np.linalg.eigh(whitener @ matrices[1:] @ whitener)
+    weights = np.sqrt(np.arange(2, len(matrices) + 1))[:, None] ** 3
+    logs = (vectors * (weights * np.log(np.abs(values)))[:, None]) @ vectors.mT
+    axes = np.linalg.eigh(logs.sum(axis=0))[1].T @ whitener
     turned = axes @ matrices @ axes.T
     for _ in range(_ITERATIONS):
         diagonals = np.einsum("nii->ni", turned)
@@ -98,6 +112,6 @@ def joint_axes(matrices: Any) -> Any:
             if (gain := shrinkage.mean() / 2 + np.linalg.slogdet(change)[1]) > 0:
                 axes, turned = change @ axes, trial
                 break
-        if not gain > _CONVERGED:
+        if not gain * 2**halving > _CONVERGED * max(1, len(axes) / _MANY_AXES):
             break
     return axes

@@ -21,6 +21,7 @@ from pdmpjax.preconditioners.hub_layer import (
     bent,
 )
 from pdmpjax.preconditioners.hub_slopes import Slopes
+from pdmpjax.preconditioners.partners import NUM_FEATURES, Partners
 
 _ITERATIONS = 25
 # A step that changes a loss by less than this share of it is the last.
@@ -39,7 +40,10 @@ _VARYING, _FIXED, _TILT, _PULL, _LEVEL, _SLOPES = range(6)
 
 
 class _Features(NamedTuple):
-    """The functions of the hubs that each term follows, with a column for each draw."""
+    """The functions of the hubs that each term follows, with a column for each draw.
+
+    With partners they differ between coordinates, which are then a first axis.
+    """
 
     level: Any
     tilt: Any
@@ -53,31 +57,53 @@ class _Features(NamedTuple):
         return _Features(u, further[0], scale_hubs, further[1])
 
     def at(self, draws: slice) -> "_Features":
-        return _Features(*(rows[:, draws] for rows in self))
+        return _Features(*(rows[..., draws] for rows in self))
+
+    def among(self, chosen: Any) -> "_Features":
+        return _Features(*(rows[chosen] if rows.ndim == 3 else rows for rows in self))
+
+    def with_own(self, own: Any) -> "_Features":
+        return self._replace(tilt=_joined(self.tilt, own), bend=_joined(self.bend, own))
 
     def columns(self) -> list[slice]:
         """Where the slopes on each of them are among the parameters."""
-        ends = np.cumsum([_SLOPES, *map(len, self)])
+        ends = np.cumsum([_SLOPES, *(rows.shape[-2] for rows in self)])
         return list(map(slice, ends, ends[1:]))
 
 
+def _joined(shared: Any, rows: Any) -> Any:
+    shared = np.broadcast_to(shared, (*rows.shape[:-2], *shared.shape))
+    return np.concatenate([shared, rows], axis=-2)
+
+
+def _combined(slopes: Any, rows: Any) -> Any:
+    return slopes @ rows if rows.ndim == 2 else (slopes[:, None] @ rows)[:, 0]
+
+
 def fitted_layer(
+    blank: HubLayer,
     x: Any,
     gradients: Any,
     scales: list[int],
     locations: list[int],
     measured: dict[int, Slopes] | None = None,
+    pairs: dict[int, int] | None = None,
 ) -> HubLayer:
     """The layer for these hubs that best fits draws and their gradients.
 
     Slopes that were `measured` for the scale hubs are kept wherever they are slight.
+    `pairs` gives the partner of each coordinate that has one.
     """
-    hubs, blank = [*scales, *locations], HubLayer.identity(x.shape[1])
+    hubs, partners = [*scales, *locations], blank.partners
+    still = [*hubs, *(pairs or {}).values()]
     mean, sd = x.mean(axis=0), x.std(axis=0)
     # Absolute deviations, since a funnel's gradients have no variance to speak of.
     spread, steepness = (np.abs(a - a.mean(0)).mean(0) for a in (x, gradients))
     unit, u = np.sqrt(spread / steepness), (x[:, hubs] - mean[hubs]) / sd[hubs]
     features = _Features.of(u.T, len(scales), blank.coefficients.root_bends is not None)
+    if pairs:
+        partners = Partners.of(pairs, x)
+        features = features.with_own(np.transpose(partners.features(x)[0], (2, 0, 1)))
     levels, tilts, roots, bends = features.columns()
     found = np.tile(_constant(bends.stop), (x.shape[1], 1))
     largest, steep = np.full(x.shape[1], np.inf), np.ones(x.shape[1], bool)
@@ -86,14 +112,14 @@ def fitted_layer(
         steep = np.linalg.norm(log_scales, axis=1) > _SLIGHT
         found[:, _SLOPES : _SLOPES + len(scales)] = shifts / unit[:, None]
         found[:, roots] = -log_scales
-    steep[hubs] = False
+    steep[still] = False
     columns, width = np.flatnonzero(steep), max(1, CHUNK // max(len(x), bends.stop))
     for c in (columns[i : i + width] for i in range(0, len(columns), width)):
         draws, slopes = (x[:, c] - mean[c]) / unit[c], gradients[:, c] * unit[c]
-        found[c], largest[c] = _fitted(draws.T, slopes.T, features)
-    found[hubs], largest[hubs] = _constant(bends.stop), np.inf
+        found[c], largest[c] = _fitted(draws.T, slopes.T, features.among(c))
+    found[still], largest[still] = _constant(bends.stop), np.inf
     offset = mean.copy()
-    offset[hubs] = 0
+    offset[still] = 0
 
     def padded(rows: Any, like: Any) -> Any:
         if like is None:
@@ -103,6 +129,13 @@ def fitted_layer(
     # z gets the units that x has where the hubs are at their means.
     varying, fixed, tilt, pull, level = found[:, :_SLOPES].T
     total = varying + fixed
+    bending, tilting = found.T[bends], unit * found.T[tilts] / total
+    if pairs and partners:
+        bending, root_weights = np.split(bending, [-NUM_FEATURES])
+        tilting, tilt_weights = np.split(tilting, [-NUM_FEATURES])
+        partners = partners._replace(
+            root_weights=root_weights, tilt_weights=tilt_weights
+        )
     coefficients = Coefficients(
         np.log(varying / total) / 2,
         padded(found.T[roots], blank.coefficients.root_slopes),
@@ -113,8 +146,8 @@ def fitted_layer(
         unit * pull / np.sqrt(varying * total),
         unit * level / varying,
         padded(unit * found.T[levels] / varying, blank.coefficients.level_slopes),
-        padded(found.T[bends], blank.coefficients.root_bends),
-        padded(unit * found.T[tilts] / total, blank.coefficients.tilt_slopes),
+        padded(bending, blank.coefficients.root_bends),
+        padded(tilting, blank.coefficients.tilt_slopes),
     )
     return HubLayer(
         padded(np.array(hubs), blank.indices),
@@ -122,6 +155,7 @@ def fitted_layer(
         padded(1 / sd[hubs], blank.inverse_sd),
         coefficients,
         blank.umbrella,
+        partners,
     )
 
 
@@ -151,7 +185,7 @@ class _Regression:
         self._x, self._g = np.ascontiguousarray(x), np.ascontiguousarray(g)
         self._features, self._count = features, x.shape[1]
         self._levels, self._tilts, self._roots, self._bends = features.columns()
-        self._root_features = np.concatenate([features.root, features.bend])
+        self._root_features = _joined(features.root, features.bend)
 
     def first_guess(self) -> Any:
         """Slopes from a regression on the log scale, which wild draws cannot sway."""
@@ -162,7 +196,7 @@ class _Regression:
         return guess
 
     def _log_roots(self, p: Any) -> Any:
-        return p[:, self._roots.start :] @ self._root_features
+        return _combined(p[:, self._roots.start :], self._root_features)
 
     def _terms(self, p: Any) -> tuple[Any, ...]:
         """The residuals, and what their derivatives are made of."""
@@ -171,7 +205,7 @@ class _Regression:
         precision = column[_VARYING] * square + column[_FIXED]
         scale = 1 / np.sqrt(precision)
         level = square * (column[_LEVEL] + p[:, self._levels] @ self._features.level)
-        tilt = column[_TILT] + p[:, self._tilts] @ self._features.tilt
+        tilt = column[_TILT] + _combined(p[:, self._tilts], self._features.tilt)
         pull = root * column[_PULL]
         residuals = scale * (self._g - precision * self._x + tilt + pull + level)
         return residuals, root, square, scale, 2 * level + pull
@@ -219,7 +253,7 @@ class _Regression:
             trial[:, _VARYING] = np.maximum(trial[:, _VARYING], p[:, _VARYING] / 4)
             trial[:, _FIXED] = np.maximum(trial[:, _FIXED], 0)
 
-            rows = self._x[going], self._g[going], self._features
+            rows = self._x[going], self._g[going], self._features.among(going)
             new = _Regression(*rows)._normal_equations(trial)
             gain = loss - new[0] - np.sum(ridge * (trial**2 - p**2), axis=1)
             better = gain > 0

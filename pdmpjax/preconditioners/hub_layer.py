@@ -11,7 +11,8 @@ This is exact for a normal effect with normal data, far into a funnel's neck. Wi
 the log of the scale is linear in the hubs. The hubs themselves are left as they are.
 
 A small model can afford two more terms. `log r` may bend, as a Gaussian process's
-spectrum does with its length scale, and `tilt` may follow the hubs.
+spectrum does with its length scale, and `tilt` may follow the hubs. Both may also
+follow a coordinate's own partner.
 
 A fitted location has an error. A scale far below that would make the neck a winding
 channel, which no step size helps with, so `log r` stops at `largest_log_root`.
@@ -22,12 +23,12 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from pdmpjax.arguments import is_traced
-from pdmpjax.arrays import cond, namespace_of
+from pdmpjax.arrays import cond, namespace_of, with_added
 from pdmpjax.preconditioners.frame import times
+from pdmpjax.preconditioners.partners import Effects, Partners
 from pdmpjax.program.compiling.barrier import computed_once
 
 # Every layer has room for so many, so that all windows share one executable.
@@ -69,6 +70,7 @@ class _Conditional(NamedTuple):
     location_by_log_root: Any
     log_scale_by_log_root: Any
     hubs: Any
+    effects: Effects | None
 
 
 class HubLayer(NamedTuple):
@@ -83,26 +85,35 @@ class HubLayer(NamedTuple):
     inverse_sd: Any
     coefficients: Coefficients
     umbrella: Any = None
+    partners: Partners | None = None
 
     @staticmethod
-    def identity(size: int) -> HubLayer:
-        """The layer with no hubs."""
+    def identity(size: int, is_flexible: bool) -> HubLayer:
+        """The layer with no hubs. If it `is_flexible`, it has the further terms."""
         hubs, zero = min(MOST_HUBS, size), np.zeros(size)
         root_slopes = np.zeros((min(MOST_SCALE_HUBS, size), size))
         largest, level_slopes = zero + LARGEST_LOG_ROOT, np.zeros((hubs, size))
         coefficients = Coefficients(
             zero, root_slopes, largest, zero, zero, zero, zero, zero, level_slopes
         )
-        if size <= LARGEST_SMALL_MODEL:
+        if is_flexible:
             coefficients = coefficients._replace(
                 root_bends=root_slopes, tilt_slopes=level_slopes
             )
         unused = np.zeros(hubs)
-        return HubLayer(unused.astype(np.int32), unused, unused, coefficients, unused)
+        partners = Partners.none(size) if is_flexible else None
+        indices = unused.astype(np.int32)
+        return HubLayer(indices, unused, unused, coefficients, unused, partners)
+
+    def unused(self) -> HubLayer:
+        """The identity, with room for the same terms."""
+        c = self.coefficients
+        return HubLayer.identity(len(c.offset), c.root_bends is not None)
 
     @property
     def is_used(self) -> Any:
-        return self.inverse_sd[0] != 0
+        has_hubs = self.inverse_sd[0] != 0
+        return has_hubs if self.partners is None else has_hubs | self.partners.is_used
 
     def places(self) -> list[int]:
         """The coordinates that are hubs."""
@@ -142,6 +153,9 @@ class HubLayer(NamedTuple):
         if c.root_bends is not None:
             log_root += bent(scale_hubs)[0] @ c.root_bends
             tilt = tilt + u @ c.tilt_slopes
+        effects = self.partners and self.partners.effects(point)
+        if effects:
+            log_root, tilt = log_root + effects.log_root, tilt + effects.tilt
         root = xp.exp(xp.clip(log_root, -LARGEST_LOG_ROOT, c.largest_log_root))
         # XLA's own reciprocal root is slower than these two steps.
         scale = 1 / _stored(xp.sqrt(root**2 + c.fixed_precision))
@@ -152,7 +166,7 @@ class HubLayer(NamedTuple):
         slope = 2 * level + pulled - 2 * weight * shift
         free = log_root < c.largest_log_root
         slopes = xp.where(free, slope, 0), xp.where(free, -weight, 0)
-        return _Conditional(c.offset + shift, scale, weight, *slopes, u)
+        return _Conditional(c.offset + shift, scale, weight, *slopes, u, effects)
 
     def _is_idle_on_host(self, point: Any) -> bool:
         return namespace_of(self, point) is np and not self.is_used
@@ -188,11 +202,16 @@ class HubLayer(NamedTuple):
             by_level += times(c.tilt_slopes, gradient * given.scale**2)
         by_root = xp.pad(by_root, _after_last(by_root, len(self.indices)))
         through_hubs = (by_level + by_root - lift) * self.inverse_sd
-        pulled = gradient * given.scale
-        if xp is not np:
-            return jnp.asarray(pulled).at[..., self.indices].add(through_hubs)
-        np.add.at(pulled.T, self.indices, through_hubs.T)
-        return pulled
+        pulled = with_added(xp, gradient * given.scale, self.indices, through_hubs)
+        if not ((partners := self.partners) and (effects := given.effects)):
+            return pulled
+
+        def through_partners() -> Any:
+            by_tilt = gradient * given.scale**2 * effects.tilt_slope
+            terms = by_tilt + by_log_root * effects.log_root_slope
+            return with_added(xp, pulled, partners.indices, terms)
+
+        return cond(xp, partners.is_used, through_partners, pulled)
 
     def pulled_back(self, x: Any, gradients: Any) -> tuple[Any, Any]:
         """Draws and their gradients on the host, in the coordinates z."""
@@ -211,7 +230,8 @@ class HubLayer(NamedTuple):
         xp = namespace_of(self, z)
         zero, one = xp.zeros_like(z), xp.ones_like(z)
         no_hubs = zero[..., : len(self.indices)]
-        plain = _Conditional(zero, one, zero, zero, zero, no_hubs)
+        no_effects = self.partners and Effects(zero, zero, zero, zero)
+        plain = _Conditional(zero, one, zero, zero, zero, no_hubs, no_effects)
         given = cond(xp, self.is_used, lambda: self._conditional(z), plain)
 
         def lifted_log_det() -> Any:

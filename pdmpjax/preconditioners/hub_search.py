@@ -1,6 +1,7 @@
 """Finds the few coordinates that govern the others, from draws and gradients."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pdmpjax.preconditioners.hub_layer import (
     MOST_HUBS,
     MOST_SCALE_HUBS,
     HubLayer,
+    bent,
 )
 from pdmpjax.preconditioners.hub_slopes import Slopes, measured_slopes
 
@@ -24,28 +26,41 @@ _OVER_NOISE = 1.5
 _IDLE = 0.1**2
 # Keeps a few wild draws from deciding a location hub.
 _LARGEST_RESIDUAL = 4
+# A partner has this share of its effect on one coordinate, at least this score, and so
+# many times the score that chance gives.
+_OWN_SHARE, _LEAST_PAIR_SCORE, _PAIR_OVER_NOISE = 0.3, 0.05, 16
 
 
 def candidate_layers(
-    x: Any, gradients: Any, gradient_at: GradientAt | None
+    blank: HubLayer, x: Any, gradients: Any, gradient_at: GradientAt | None
 ) -> Iterator[HubLayer]:
-    """Layers worth judging: with hubs of scale alone, and with hubs of location too."""
+    """Layers worth judging: with hubs of scale, of location too, and with partners."""
     if not np.all(x.std(axis=0) * gradients.std(axis=0) > 0):
         return
-    scales, slopes = _scale_hubs(x, gradients), None
+    yield from _with_hubs(blank, x, gradients, gradient_at)
+    if blank.partners and (pairs := _pairs(x, gradients)):
+        scales = _scale_hubs(x, gradients, pairs)
+        yield fitted_layer(blank, x, gradients, scales, [], pairs=pairs)
+
+
+def _with_hubs(
+    blank: HubLayer, x: Any, gradients: Any, gradient_at: GradientAt | None
+) -> Iterator[HubLayer]:
+    scales, slopes = _scale_hubs(x, gradients, {}), None
     # Among very many coordinates chance makes hubs too, and a full fit is slow.
     if gradient_at and x.shape[1] > LARGEST_SMALL_MODEL:
         slopes = _confirmed(gradient_at, x, gradients, scales)
         scales = list(slopes)
     if not scales:
         return
-    layer = fitted_layer(x, gradients, scales, [], slopes)
+    fitted = partial(fitted_layer, blank, x, gradients, measured=slopes)
+    layer = fitted(scales, [])
     # A hub is left as it is, so an idle one would keep its own funnel.
     if 0 < len(working := _working(layer, scales)) < len(scales):
-        scales, layer = working, fitted_layer(x, gradients, working, [], slopes)
+        scales, layer = working, fitted(working, [])
     yield layer
     if locations := _location_hubs(x, layer, gradients):
-        yield fitted_layer(x, gradients, scales, locations, slopes)
+        yield fitted(scales, locations)
 
 
 def noisiest(x: Any, gradients: Any) -> list[int]:
@@ -77,12 +92,41 @@ def _standardised(a: Any) -> Any:
     return (a - a.mean(axis=0)) / a.std(axis=0)
 
 
-def _scale_hubs(x: Any, gradients: Any) -> list[int]:
-    """The coordinates that best predict how steep the others are."""
+def _steepness(u: Any, gradients: Any) -> Any:
+    """Zero for a normal coordinate of fixed scale, so that only a misfit adds noise."""
+    return np.log((_standardised(gradients) ** 2 + 0.1) / (u**2 + 0.1))
+
+
+def _scale_hubs(x: Any, gradients: Any, pairs: dict[int, int]) -> list[int]:
+    """The coordinates that best predict how steep the others are, beyond partners."""
     u = _standardised(x)
-    # Zero for a normal coordinate of fixed scale, so that only a misfit adds noise.
-    steepness = np.log((_standardised(gradients) ** 2 + 0.1) / (u**2 + 0.1))
+    steepness = _steepness(u, gradients)
+    followers, own = list(pairs), u[:, list(pairs.values())]
+    steepness[:, followers] -= own * np.mean(own * steepness[:, followers], axis=0)
+    steepness[:, list(pairs.values())] = u[:, followers] = 0
     return _best_predictors(u, steepness, [], MOST_SCALE_HUBS)
+
+
+def _pairs(x: Any, gradients: Any) -> dict[int, int]:
+    """The partner of each coordinate whose steepness or place follows one other."""
+    u, count = _standardised(x), len(x)
+    bends = bent(u)[0]
+    bends = _standardised(bends - u * np.mean(bends * u, axis=0))
+    push = np.clip(_standardised(gradients) - u, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    steepness = _steepness(u, gradients)
+    scores = ((u.T @ steepness) ** 2 + (bends.T @ push) ** 2) / count**2
+    np.fill_diagonal(scores, 0)
+    best, strength = scores.argmax(axis=0), scores.max(axis=0)
+    noise = (steepness.var(axis=0) + push.var(axis=0)) / count
+    effects = scores.sum(axis=1) - len(scores) * np.median(scores, axis=1)
+    least = np.maximum(_PAIR_OVER_NOISE * noise, _LEAST_PAIR_SCORE)
+    is_paired = strength > np.maximum(_OWN_SHARE * effects[best], least)
+    pairs: dict[int, int] = {}
+    for follower in np.argsort(-strength).tolist():
+        is_free = follower not in pairs.values() and best[follower] not in pairs
+        if is_free and is_paired[follower]:
+            pairs[follower] = int(best[follower])
+    return pairs
 
 
 def _location_hubs(x: Any, layer: HubLayer, gradients: Any) -> list[int]:

@@ -9,6 +9,7 @@ from pdmpjax.preconditioners import hub_search
 from pdmpjax.preconditioners.basis import Basis
 from pdmpjax.preconditioners.curvature import GradientAt
 from pdmpjax.preconditioners.dense_basis import DenseBasis, dense_basis
+from pdmpjax.preconditioners.fields import curvature_hubs, probed_layer
 from pdmpjax.preconditioners.frame import Frame
 from pdmpjax.preconditioners.hub_fit import fitted_layer
 from pdmpjax.preconditioners.hub_layer import HubLayer
@@ -39,12 +40,14 @@ class Layers(NamedTuple):
 
 @np.errstate(all="ignore")
 def best(
-    linear: Any, old: Layers, x: Any, gradients: Any, gradient_at: GradientAt | None
+    linear: Any,
+    old: Layers,
+    x: Any,
+    gradients: Any,
+    gradient_at: GradientAt | None,
 ) -> Layers:
     """The layers that are to lie above a linear one of this kind."""
-    rows = _interleaved(*x.shape)
-    x, gradients = x[rows], gradients[rows]
-    seen = len(x) - int(_HELD_OUT * len(x))
+    x, gradients, seen = interleaved(x, gradients)
     sample = x[:seen], gradients[:seen]
 
     def loss(layers: Layers) -> float:
@@ -59,29 +62,39 @@ def best(
         return float(np.nan_to_num(each.sum() * np.sqrt(1 + each.max()), nan=np.inf))
 
     plain = _first_basis(old.basis, *sample, gradient_at)
-    without = Layers(plain, HubLayer.identity(x.shape[1]))
+    without = Layers(plain, old.hubs.unused())
     if (to_beat := loss(without) * (1 - _LEAST_SHARE_GAINED) - _LEAST_GAIN) <= 0:
         return without
-    found = [old] * bool(old.hubs.is_used)
-    found += _with_hubs(plain, *sample, gradient_at)
+    if gradient_at and isinstance(old.basis, DenseBasis) and not linear.is_dense:
+        found = [*_for_a_field(old, *sample, gradient_at)]
+    else:
+        found = [old] * bool(old.hubs.is_used)
+        found += _with_hubs(without, *sample, gradient_at)
     return [without, *found][np.argmin([to_beat, *map(loss, found)])]
 
 
-def _interleaved(count: int, size: int) -> Any:
-    """The draws to read, in an order whose last quarter comes from all over the window.
+def interleaved(x: Any, gradients: Any) -> tuple[Any, Any, int]:
+    """The draws to read, and how many of the first a fit may see.
 
-    A visit to a tail is a run of draws, of which the fit has to see some.
+    The rest come from all over the window. A visit to a tail is a run of draws, of
+    which the fit has to see some.
     """
+    count, size = x.shape
     # Evenly spread draws tell nearly as much as all of them.
     read = min(count, max(_MOST_NUMBERS // size, _ENOUGH_DRAWS))
     runs = np.array_split(np.linspace(0, count - 1, read).astype(int), _RUNS)
-    return np.concatenate([run for first in range(4) for run in runs[first::4]])
+    rows = np.concatenate([run for first in range(4) for run in runs[first::4]])
+    return x[rows], gradients[rows], read - int(_HELD_OUT * read)
 
 
 def _in_basis(basis: Basis, x: Any, gradients: Any) -> tuple[Any, Any]:
     return (
         (basis.inverse(x), basis.pull(gradients)) if basis.is_used else (x, gradients)
     )
+
+
+def _along_axes(basis: Basis, gradient_at: GradientAt) -> GradientAt:
+    return lambda w: basis.pull(gradient_at(basis.forward(w)))
 
 
 def _first_basis(
@@ -102,18 +115,35 @@ def _first_basis(
 
 
 def _with_hubs(
-    basis: Basis, x: Any, gradients: Any, gradient_at: GradientAt | None
+    plain: Layers, x: Any, gradients: Any, gradient_at: GradientAt | None
 ) -> Iterator[Layers]:
-    along_axes = gradient_at and (lambda w: basis.pull(gradient_at(basis.forward(w))))
+    basis, blank = plain
+    along_axes = gradient_at and _along_axes(basis, gradient_at)
     seen = _in_basis(basis, x, gradients)
-    layers = list(hub_search.candidate_layers(*seen, along_axes))
+    layers = list(hub_search.candidate_layers(blank, *seen, along_axes))
     yield from (Layers(basis, hubs) for hubs in layers)
     if not (layers and gradient_at and isinstance(basis, DenseBasis)):
         return
     # The new axes take care of locations that follow other parameters.
     scales = layers[0].places()
-    if (turned := dense_basis(gradient_at, x, gradients, scales)) is not None:
-        yield Layers(turned, fitted_layer(*_in_basis(turned, x, gradients), scales, []))
+    if scales and (turned := dense_basis(gradient_at, x, gradients, scales)):
+        seen = _in_basis(turned, x, gradients)
+        yield Layers(turned, fitted_layer(blank, *seen, scales, []))
+
+
+def _for_a_field(
+    old: Layers, x: Any, gradients: Any, gradient_at: GradientAt
+) -> Iterator[Layers]:
+    """Here hubs only show along the right axes, and those depend on the hubs."""
+    if not np.all(x.std(axis=0) * gradients.std(axis=0) > 0):
+        return
+    blank = old.hubs.unused()
+    hubs = curvature_hubs(gradient_at, x, gradients, old.hubs.places())
+    if basis := dense_basis(gradient_at, x, gradients, hubs):
+        yield Layers(basis, blank)
+        if hubs:
+            seen = *_in_basis(basis, x, gradients), _along_axes(basis, gradient_at)
+            yield Layers(basis, probed_layer(blank, *seen, hubs))
 
 
 def linear_under(linear: Any, old: Layers, new: Layers, z: Any, gradients: Any) -> Any:

@@ -58,8 +58,11 @@ from pdmpjax.preconditioners.dense_basis import DenseBasis
 from pdmpjax.preconditioners.hub_layer import Coefficients, HubLayer
 from pdmpjax.preconditioners.low_rank import Block
 from pdmpjax.preconditioners.mixture import Mixture
+from pdmpjax.preconditioners.partners import Partners
 from pdmpjax.preconditioners.sparse_basis import SparseBasis
 from pdmpjax.preconditioners.stiffness import Stiffness
+from pdmpjax.preconditioners.straightening import Straightening
+from pdmpjax.preconditioners.warp import Warp
 from pdmpjax.results import format_1
 from pdmpjax.results.trees import decoded, encoded
 
@@ -77,6 +80,9 @@ _TUNING_CLASSES = (
     DenseBasis,
     SparseBasis,
     Stiffness,
+    Partners,
+    Warp,
+    Straightening,
     BesideIntegers,
     Mixture,
     Ladder,

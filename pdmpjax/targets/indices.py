@@ -20,7 +20,7 @@ _STAND_IN = 0.3719
 def _broadcast(node: Node, x: Any) -> np.ndarray:
     kept = node.params["broadcast_dimensions"]
     new = [axis for axis in range(len(node.shape)) if axis not in kept]
-    return np.broadcast_to(np.expand_dims(x, new), node.shape)
+    return np.broadcast_to(np.expand_dims(x, tuple(new)), node.shape)
 
 
 # How JAX prepares an index. It would compile each of these steps.

@@ -8,6 +8,7 @@ import numpy as np
 
 from pdmpjax.diagnostics.checks import Checker
 from pdmpjax.engines.base import Engine, Tuning
+from pdmpjax.engines.plan import Plan
 from pdmpjax.preconditioners.beside_integers import BesideIntegers
 from pdmpjax.targets import Model
 from pdmpjax.targets.evaluator import Evaluate
@@ -111,8 +112,8 @@ class FitterOfReals(Fitter):
 
     _checker: _CheckerOfReals
 
-    def __init__(self, engine: Engine, evaluate: Evaluate, awaits_hubs: bool) -> None:
-        super().__init__(engine, _CheckerOfReals(engine.model, evaluate), awaits_hubs)
+    def __init__(self, engine: Engine, evaluate: Evaluate, plan: Plan) -> None:
+        super().__init__(engine, _CheckerOfReals(engine.model, evaluate), plan)
 
     def exploring(self, tuning: Tuning) -> Tuning:
         inner = super().exploring(tuning._replace(frame=tuning.frame.inner)).frame
@@ -120,6 +121,9 @@ class FitterOfReals(Fitter):
 
     def has_unexplored_hubs(self, frame: Any) -> bool:
         return super().has_unexplored_hubs(frame.inner)
+
+    def _needs_dense_basis(self, frame: Any) -> bool:
+        return False  # Its Hessians would change with the integers.
 
     def fit(self, old: Any, draws: np.ndarray, is_burn_in: bool) -> Any:
         inner, reals = old.inner, old.reals

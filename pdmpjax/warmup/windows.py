@@ -74,6 +74,8 @@ def warm_up(
     windows = 0
     while stage < len(course.stages):
         length = course.draws_per_chain(stage, engine, count, dense, effort)
+        refits = fitter if course.stages[stage].refits else None
+        tuning = refits.worth_fitting(tuning) if refits else tuning
         trials = stage + repeats + only_checks
         allowed = min(2 * most, schedule.trial_iterations_per_draw(size, trials))
         frame = chains.frame_on_host(tuning)
@@ -84,7 +86,6 @@ def warm_up(
         state = chains.start(tuning, [*entropy, windows], positions, length, ENDLESS)
         window = Collection.empty(state, length, keeps=moments is None)
         blocks = math.ceil(length * allowed / chains.traits.block)
-        refits = fitter if course.stages[stage].refits else None
         run_as = refits.exploring(tuning) if refits else tuning
         for state, tally in chains.rounds(run_as, window.state, blocks, steady=True):
             window = window.after(state, tally, chains.in_target(tuning))

@@ -7,6 +7,7 @@ import pytest
 
 from pdmpjax.preconditioners import Frame, Hierarchical, LowRank
 from pdmpjax.preconditioners.hub_fit import fitted_layer
+from pdmpjax.preconditioners.hub_layer import HubLayer
 from pdmpjax.preconditioners.hub_slopes import measured_slopes
 from tests.preconditioners.test_maps import SIZE, fitted, hierarchy
 
@@ -50,7 +51,7 @@ def test_an_umbrella_lifts_only_the_tails_of_scale_hubs():
 
 def test_a_scale_that_is_least_in_the_middle_is_learnt():
     x, gradient_at = conditionally_normal(lambda u: 0 * u, lambda u: u**2 / 8, 6)
-    layer = fitted_layer(x, gradient_at(x), [0], [])
+    layer = fitted_layer(HubLayer.identity(6, True), x, gradient_at(x), [0], [])
     log_scales = [layer.log_det(np.eye(6)[0] * u) / 5 for u in (-2, 0, 2)]
     np.testing.assert_allclose(np.diff(log_scales), [-0.5, 0.5], atol=0.06)
 

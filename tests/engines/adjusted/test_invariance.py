@@ -1,12 +1,20 @@
 """Many exact draws take one transition each, and must keep their law."""
 
+from collections import OrderedDict
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import pdmpjax as pdmp
+from pdmpjax.arguments import as_position
 from pdmpjax.engines.adjusted import correction
+from pdmpjax.engines.adjusted.engine import tuning_for
+from pdmpjax.engines.plan import Cause, Plan, Reason
+from pdmpjax.planning.warm_start import WarmStart
+from pdmpjax.preconditioners import Hierarchical
+from tests.preconditioners.test_curves import CASES, Skewed, fitted
 from tests.statistics import Z, normal
 
 COUNT = 20_000
@@ -25,21 +33,22 @@ def funnel_normals(x):
     return np.hstack([x[:, :1] / 2, x[:, 1:] / np.exp(x[:, :1])])
 
 
-def largest_z(target, start, standardised):
+def largest_z(target, start, standardised, **options):
     """How far one transition moves the first two moments, in standard errors."""
-    kernel = pdmp.kernel(target, engine="adjusted", step_size=0.8, duration=3.2)
+    options = options or {"step_size": 0.8, "duration": 3.2}
+    kernel = pdmp.kernel(target, engine="adjusted", **options)
 
     def transition(x, key):
         first, second = jax.random.split(key)
         state, stats = kernel.step(second, kernel.init(x, first))
         return state.position, stats
 
-    keys = jax.random.split(jax.random.key(0), COUNT)
+    keys = jax.random.split(jax.random.key(0), len(start))
     end, stats = jax.jit(jax.vmap(transition))(start, keys)
     assert np.mean(np.any(end != start, axis=1)) > 0.3
     before, after = standardised(start), standardised(np.asarray(end))
     changes = np.hstack([np.tanh(after) ** p - np.tanh(before) ** p for p in (1, 2)])
-    return np.max(np.abs(changes.mean(0)) / changes.std(0)) * COUNT**0.5, stats
+    return np.max(np.abs(changes.mean(0)) / changes.std(0)) * len(start) ** 0.5, stats
 
 
 def on_the_funnel():
@@ -81,3 +90,31 @@ def test_the_test_notices_a_broken_acceptance_rule(fault, monkeypatch):
 
     monkeypatch.setattr(correction, "after_segment", broken)
     assert on_the_funnel()[0] > Z
+
+
+def in_learnt_coordinates(case, monkeypatch):
+    start = case.draws(np.random.default_rng(2), COUNT // 4)
+    plan = Plan("adjusted", Reason(Cause.ASKED, ""), "dense", has_hubs=True)
+    tuning = tuning_for(fitted(case), np.float64(0.5), np.float64(3))
+    warm = WarmStart(plan, tuning, as_position(start[0])[1], start[0])
+    monkeypatch.setattr("pdmpjax.api.kernel.as_warm_start", lambda given: given)
+    target = pdmp.Target(potential=lambda x: case.potential(x))
+    return largest_z(target, start, case.normals, warm_start=warm)[0]
+
+
+@CASES
+def test_learnt_coordinates_keep_the_law(case, monkeypatch):
+    assert in_learnt_coordinates(case, monkeypatch) < Z
+
+
+def test_the_test_notices_a_broken_determinant(monkeypatch):
+    linearize = Hierarchical.linearize
+
+    def broken(frame, y):
+        x, log_det, pull_back = linearize(frame, y)
+        return x, 0 * log_det, pull_back
+
+    fitted(Skewed)
+    monkeypatch.setattr(Hierarchical, "linearize", broken)
+    monkeypatch.setattr("pdmpjax.program.compiling.cache._kept", OrderedDict())
+    assert in_learnt_coordinates(Skewed, monkeypatch) > Z
