@@ -1,6 +1,7 @@
 import itertools
 from functools import partial
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -55,3 +56,15 @@ def test_gamma_functions_need_no_library(dtype):
     assert "custom_call" not in inline.lower(x).as_text()
     error = 50 * np.finfo(dtype).eps
     np.testing.assert_allclose(inline(x), jax.vmap(functions)(x), error, error)
+
+
+@pytest.mark.parametrize("mode", ["valid", "same", "full"])
+def test_a_short_convolution_and_its_gradient_are_written_out(mode):
+    def loss(series, weights):
+        return jnp.sum(jnp.sin(jnp.convolve(series, weights, mode)))
+
+    both, rng = jax.value_and_grad(loss, (0, 1)), np.random.default_rng(0)
+    args = rng.normal(size=20), rng.normal(size=6)
+    program = trace(both, *args, rewrites=CPU_REWRITES)
+    assert "conv_general_dilated" not in program.graph.operations
+    chex.assert_trees_all_close(program(*args), both(*args), atol=1e-12)
