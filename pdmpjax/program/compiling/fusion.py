@@ -62,6 +62,7 @@ def compile_whole(
     `lower` takes the function to its lowered form, if plain `jit` is not to do that.
     Such code is for several devices, and is not kept on disk.
     """
+    jaxpr = _with_plain_products(jaxpr) if on_cpu() else jaxpr
     function = core.jaxpr_as_fun(jaxpr)
 
     def built(lowered: Any, options: Any = None) -> Executable:
@@ -112,6 +113,21 @@ def on_cpu() -> bool:
 
 def for_accelerator() -> bool:
     return default_platform() != "cpu"
+
+
+def _with_plain_products(jaxpr: Any) -> Any:
+    """The jaxpr without the requests for full precision that are meant for a GPU.
+
+    A CPU always gives that. But asked for it, JAX 0.12 takes up to nine times as long
+    over a matrix times a vector.
+    """
+
+    def changed(equation: Any) -> dict[str, Any]:
+        is_product = equation.primitive is jax.lax.dot_general_p
+        asks = is_product and isinstance(equation.params["precision"], tuple)
+        return {"precision": None} if asks else {}
+
+    return compat.with_params(jaxpr, changed)
 
 
 def _jitted(function: Callable[..., Any]) -> Any:
@@ -203,6 +219,7 @@ def _fuses_in_any_program(body: Any) -> bool:
 
 
 def _on_cpu(*args: Any, body: Any, in_turn: bool) -> list[Any]:
+    body = _with_plain_products(body)
     if _fuses_in_any_program(body):
         # XLA would move the caller's constants inside, and leave arguments unused.
         return _whole(core.jaxpr_as_fun(body))(*computed_once(args))

@@ -83,6 +83,31 @@ def bodies(equation: Any) -> list[Any]:
     return list(filter(is_jaxpr, jax.tree.leaves(list(equation.params.values()))))
 
 
+def with_params(jaxpr: Any, changed: Callable[[Any], Mapping[str, Any]]) -> Any:
+    """The jaxpr, with the parameters that are `changed` for each of its equations."""
+    done: dict[int, Any] = {}
+
+    def equation(old: Any) -> Any:
+        holders = (name for name, p in old.params.items() if _holds_jaxpr(p))
+        new = {name: jax.tree.map(walk, old.params[name]) for name in holders}
+        new |= changed(old)
+        return old.replace(params=old.params | new) if new else old
+
+    def walk(old: Any) -> Any:
+        # A body that two calls share is to be compiled once.
+        if id(old) not in done:
+            inner = opened(old)[0]
+            new = inner.replace(eqns=list(map(equation, inner.eqns)))
+            done[id(old)] = new if inner is old else old.replace(jaxpr=new)
+        return done[id(old)]
+
+    return walk(jaxpr)
+
+
+def _holds_jaxpr(param: Any) -> bool:
+    return is_jaxpr(param[0] if type(param) is tuple and param else param)
+
+
 def is_staging() -> bool:
     """Whether a `jit` or a loop is being traced, so that nothing can run now."""
     return isinstance(jax.device_put(np.zeros(())), jax.core.Tracer)

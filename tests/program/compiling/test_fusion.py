@@ -88,3 +88,21 @@ def test_an_option_that_cannot_be_keyed_gives_no_shared_key():
     for key, factor in [("twice", 2), ("thrice", 3)]:
         scaled = keyed(key, lambda _, x, f=factor: f * x, (), x, quick=Opaque())
         assert scaled(x) == factor
+
+
+def test_a_cpu_is_not_asked_for_the_precision_that_it_always_gives():
+    def power(matrix, x):
+        def step(_, x):
+            product = jax.jit(lambda x: jnp.matmul(matrix, x, precision="highest"))
+            return jax.lax.cond(x[0] > 0, product, jnp.negative, x)
+
+        return jax.lax.fori_loop(0, 3, step, x)
+
+    args = 2 * np.eye(3), np.ones(3)
+    whole = jax.jit(
+        lambda *args: fusion.call_whole(jax.make_jaxpr(power)(*args), *args)
+    )
+    np.testing.assert_array_equal(whole(*args)[0], [8, 8, 8])
+    for platform, is_asked in (("cpu", False), ("cuda", True)):
+        text = whole.trace(*args).lower(lowering_platforms=(platform,)).as_text()
+        assert ("HIGHEST" in text) == is_asked
