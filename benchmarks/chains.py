@@ -16,11 +16,11 @@ from jax.flatten_util import ravel_pytree
 from numpyro.infer.util import initialize_model
 
 import pdmpjax as pdmp
-from benchmarks import common, held_out
+from benchmarks import common, simulated
 from pdmpjax.driver.placement import cores
 
 
-def ours(model: held_out.Model, chains: int, draws: int) -> float:
+def ours(model: simulated.Model, chains: int, draws: int) -> float:
     target = pdmp.from_numpyro(model)
     first = pdmp.sample(target, key=0, num_chains=chains, num_draws=20, vectorize=True)
     result, seconds = common.timed(lambda: first.extend(draws))
@@ -30,7 +30,7 @@ def ours(model: held_out.Model, chains: int, draws: int) -> float:
 class VmappedNuts:
     """NUTS with one tuning for any number of chains."""
 
-    def __init__(self, model: held_out.Model, dense: bool) -> None:
+    def __init__(self, model: simulated.Model, dense: bool) -> None:
         info = initialize_model(jax.random.key(0), model)
         start, unravel = ravel_pytree(info.param_info.z)
 
@@ -74,7 +74,7 @@ def main() -> None:
         names, metrics, draws_by_chains = names[1:], metrics[:1], {4: 50}
     common.header("model", "chains", "ESS/s", "NUTS ESS/s", "ratio")
     for name in names:
-        model = held_out.load(name)
+        model = simulated.load(name)
         peers = [VmappedNuts(model, dense) for dense in metrics]
         for chains, draws in draws_by_chains.items():
             own = ours(model, chains, draws)

@@ -14,10 +14,10 @@ import jax
 from numpyro import infer
 
 import pdmpjax as pdmp
-from benchmarks import common, held_out, larger
+from benchmarks import common, larger, simulated
 from benchmarks.processes import apart
 
-SUITES = {"larger": larger, "held-out": held_out}
+SUITES = {"larger": larger, "simulated": simulated}
 KERNELS = {"NumPyroKernel": pdmp.NumPyroKernel, "NUTS": infer.NUTS}
 
 

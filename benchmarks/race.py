@@ -20,10 +20,10 @@ from numpyro.infer.util import initialize_model
 from scipy.stats import norm, rankdata
 
 import pdmpjax as pdmp
-from benchmarks import common, held_out, larger, posteriors
+from benchmarks import common, hard, larger, posteriors, simulated
 from benchmarks.processes import apart
 
-SUITES = {"small": posteriors, "larger": larger, "held-out": held_out}
+SUITES = {"small": posteriors, "larger": larger, "hard": hard, "simulated": simulated}
 SECONDS, MOST_DRAWS = 6, 20_000
 # Above these dimensions a mass matrix loses to the diagonal one, and slowly.
 LARGEST = {"diagonal": np.inf, "low-rank": 500, "dense": 100}

@@ -1,4 +1,4 @@
-"""NumPyro models on simulated data, on which no setting of the sampler was tuned."""
+"""NumPyro models on simulated data, of kinds that posteriordb lacks."""
 
 from collections.abc import Callable
 
