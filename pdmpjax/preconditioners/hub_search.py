@@ -22,8 +22,6 @@ from pdmpjax.preconditioners.hub_slopes import Slopes, measured_slopes
 _SCORE_PER_VARIANCE, _LEAST_SCORE = 8, 0.3
 # It also has to beat the typical coordinate's score, which is noise, by this factor.
 _OVER_NOISE = 1.5
-# A fitted hub is idle if, all told, it moves log scales by under a tenth in its sd.
-_IDLE = 0.1**2
 # Keeps a few wild draws from deciding a location hub.
 _LARGEST_RESIDUAL = 4
 # A partner has this share of its effect on one coordinate, at least this score, and so
@@ -54,11 +52,7 @@ def _with_hubs(
     if not scales:
         return
     fitted = partial(fitted_layer, blank, x, gradients, measured=slopes)
-    layer = fitted(scales, [])
-    # A hub is left as it is, so an idle one would keep its own funnel.
-    if 0 < len(working := _working(layer, scales)) < len(scales):
-        scales, layer = working, fitted(working, [])
-    yield layer
+    yield (layer := fitted(scales, []))
     if locations := _location_hubs(x, layer, gradients):
         yield fitted(scales, locations)
 
@@ -67,14 +61,6 @@ def noisiest(x: Any, gradients: Any) -> list[int]:
     """Likely hubs: a hub's gradient is noisy as far as it changes the others' law."""
     order = np.argsort(-x.var(axis=0) * gradients.var(axis=0))
     return order[:MOST_SCALE_HUBS].tolist()
-
-
-def _working(layer: HubLayer, scales: list[int]) -> list[int]:
-    """The hubs whose fitted effect on the others' scales is not negligible."""
-    c = layer.coefficients
-    effects = np.square([c.root_slopes, *[c.root_bends] * (c.root_bends is not None)])
-    totals = effects.sum(axis=(0, 2))
-    return [hub for hub, total in zip(scales, totals, strict=False) if total > _IDLE]
 
 
 def _confirmed(

@@ -119,9 +119,6 @@ class FitterOfReals(Fitter):
         inner = super().exploring(tuning._replace(frame=tuning.frame.inner)).frame
         return tuning._replace(frame=tuning.frame._replace(inner=inner))
 
-    def has_unexplored_hubs(self, frame: Any) -> bool:
-        return super().has_unexplored_hubs(frame.inner)
-
     def _needs_dense_basis(self, frame: Any) -> bool:
         return False  # Its Hessians would change with the integers.
 

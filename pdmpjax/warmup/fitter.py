@@ -25,7 +25,7 @@ _SPACING_IN_A_FIELD = 20
 
 
 class Fitter:
-    """Fits to held draws. It remembers earlier ones, and which hubs were explored.
+    """Fits to held draws. A fit of hubs remembers earlier ones.
 
     It raises an `UnfitError` on finding what the plan's coordinates have no room for.
 
@@ -38,7 +38,6 @@ class Fitter:
         self._engine, self._checker = engine, checker
         self._plan, self.is_final = plan, False
         self._earlier: FitDraws | None = None
-        self._explored: set[int] = set()
 
     def exploring(self, tuning: Tuning) -> Tuning:
         """The tuning for a window whose draws serve only to fit the next one.
@@ -48,7 +47,6 @@ class Fitter:
         """
         if not isinstance(tuning.frame, Hierarchical):
             return tuning
-        self._explored |= _scale_hubs(tuning.frame)
         return tuning._replace(frame=tuning.frame.with_umbrella())
 
     def worth_fitting(self, tuning: Tuning) -> Tuning:
@@ -56,10 +54,6 @@ class Fitter:
         if not self._plan.has_dense_field or tuning.spacing >= _SPACING_IN_A_FIELD:
             return tuning
         return tuning._replace(spacing=np.float64(_SPACING_IN_A_FIELD))
-
-    def has_unexplored_hubs(self, frame: Any) -> bool:
-        """Whether it has a hub whose tails no window has been sent into."""
-        return bool(_scale_hubs(frame) - self._explored)
 
     def fit(self, old: Any, draws: np.ndarray, is_burn_in: bool) -> Any:
         """The preconditioner that fits a window's draws."""
@@ -88,7 +82,7 @@ class Fitter:
                 Cause.DENSE_FIELD, "many directions have scales of their own"
             )
         # Hubs have to be fitted in their tails too, which early windows do not reach.
-        self.is_final &= not _scale_hubs(new)
+        self.is_final &= not (isinstance(new, Hierarchical) and new.hubs.by_role()[0])
         remembers = isinstance(new, Hierarchical) and not is_burn_in
         self._earlier = seen if remembers else None
         return new
@@ -102,7 +96,3 @@ class Fitter:
         dearer = 1 + dense_basis_cost(model) / Costs.of(model, None).step
         saved = spread_of_scales(self._checker.gradients_anywhere, frame)
         return saved > _WORTH_A_BASIS * dearer
-
-
-def _scale_hubs(frame: Any) -> set[int]:
-    return set(frame.hubs.by_role()[0]) if isinstance(frame, Hierarchical) else set()

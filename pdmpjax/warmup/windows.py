@@ -123,9 +123,6 @@ def warm_up(
                 engine, course, stage, tuning, fit, draws, window.counts
             )
             settled &= not has_news
-            # A hub that the last fit has only just found has yet to show its tails.
-            if refits and stage == len(course.stages) - 2:
-                settled &= not refits.has_unexplored_hubs(fit)
             tuning, settled = adaptation.affordable(
                 tuning, settled, stage, window.counts, most
             )
