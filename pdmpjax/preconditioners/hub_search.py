@@ -27,6 +27,8 @@ _LARGEST_RESIDUAL = 4
 # A partner has this share of its effect on one coordinate, at least this score, and so
 # many times the score that chance gives.
 _OWN_SHARE, _LEAST_PAIR_SCORE, _PAIR_OVER_NOISE = 0.3, 0.05, 16
+# All pairs together need this score for each coordinate of the model.
+_WORTH_A_FIT = 0.003
 
 
 def candidate_layers(
@@ -104,7 +106,7 @@ def _pairs(x: Any, gradients: Any) -> dict[int, int]:
     np.fill_diagonal(scores, 0)
     best, strength = scores.argmax(axis=0), scores.max(axis=0)
     noise = (steepness.var(axis=0) + push.var(axis=0)) / count
-    effects = scores.sum(axis=1) - len(scores) * np.median(scores, axis=1)
+    effects = scores.sum(axis=1) - len(scores) * np.median(scores)
     least = np.maximum(_PAIR_OVER_NOISE * noise, _LEAST_PAIR_SCORE)
     is_paired = strength > np.maximum(_OWN_SHARE * effects[best], least)
     pairs: dict[int, int] = {}
@@ -112,7 +114,7 @@ def _pairs(x: Any, gradients: Any) -> dict[int, int]:
         is_free = follower not in pairs.values() and best[follower] not in pairs
         if is_free and is_paired[follower]:
             pairs[follower] = int(best[follower])
-    return pairs
+    return pairs if strength[[*pairs]].sum() > _WORTH_A_FIT * len(best) else {}
 
 
 def _location_hubs(x: Any, layer: HubLayer, gradients: Any) -> list[int]:

@@ -17,6 +17,9 @@ from pdmpjax.warmup.fit_draws import FitDraws
 
 # A Fisher divergence at which steps are about as long as under a normal density.
 _NEARLY_NORMAL = 0.25
+# So many draws show the tails. It is then enough that no coordinate adds more than the
+# first of these to the divergence, which slows it by little, nor all of them the second.
+_MANY_DRAWS, _SLIGHT_EACH, _SLIGHT_IN_ALL = 600, 0.5, 2
 # Where the typical coordinate adds this much to it, a dense basis is considered. That
 # never evens the scales out in full, so it must promise this many times its cost.
 _FAR_FROM_NORMAL, _WORTH_A_BASIS = 0.5, 4
@@ -64,7 +67,11 @@ class Fitter:
         with np.errstate(all="ignore"):
             gaps = old.pull_at(x, gradients) - old.inverse(x)
             misfits = np.mean(gaps**2, axis=0)
-        self.is_final = bool(misfits.sum() < _NEARLY_NORMAL)
+        is_slight = misfits.max() < _SLIGHT_EACH and misfits.sum() < _SLIGHT_IN_ALL
+        is_enough = bool(is_slight and len(x) >= _MANY_DRAWS and not is_burn_in)
+        self.is_final = is_enough or bool(misfits.sum() < _NEARLY_NORMAL)
+        if is_enough and isinstance(old, Hierarchical):
+            return old
         pooled = modes.pooling(seen.x, checker.evaluate)
         gradients = adaptation.gradients_to_fit(self._engine, old, x, gradients, pooled)
         if isinstance(old, Hierarchical):
