@@ -1,13 +1,12 @@
 """A run as one `.npz` file, with no pickle.
 
-In format 3 the array `header` holds UTF-8 JSON, which names every other array:
+In format 4 the array `header` holds UTF-8 JSON, which names every other array:
 
     library, format  "pdmpjax" and 3.
     positions        flat draws, `(chains, rows, d)`. Chain i has `counts.draws[i]` of
                      them, if `keeps`.
     marks            for each draw, the running counts of iterations, events,
-                     transitions and faults (stalls or violations), in 32 bits. Older
-                     files lack them.
+                     transitions and faults (stalls or violations), in 32 bits.
     start            one position, whose tree and shapes say how a flat one unfolds.
     reported         the constrained draws of a target that transforms them, or null.
     observed         the observers' results, or null.
@@ -28,9 +27,11 @@ the items, `dict` or `ordered` with pairs of key and item, or `named` with a nam
 tuple's name, fields and items. Any other class comes back as an ordered dict of its
 leaves, unless `load` is given `init`.
 
-Format 2 lacks the hubs' fields `root_bends`, `tilt_slopes` and `umbrella`. Format 1
-holds only runs of thinning, counts the draws in `counts.ticks`, and has `tuning` as a
-list of the centre, the scale, the settings and the spacing.
+Format 3 lacks `marks`, `dims` and `coords`, and the preconditioner's `warp`, `partners`
+and `straightening`. Format 2 also lacks the hubs' fields `root_bends`, `tilt_slopes`
+and `umbrella`. Format 1 holds only runs of thinning, counts the draws in
+`counts.ticks`, and has `tuning` as a list of the centre, the scale, the settings and
+the spacing.
 """
 
 import json
@@ -66,7 +67,7 @@ from pdmpjax.preconditioners.warp import Warp
 from pdmpjax.results import format_1
 from pdmpjax.results.trees import decoded, encoded
 
-FORMAT = 3
+FORMAT = 4
 _PLAIN = ("traits", "identity", "wanted", "seconds", "finished")
 _TUNING_CLASSES = (
     Tuning,
@@ -152,8 +153,8 @@ def read(path: Path) -> Record:
             version = int(header["format"]) if header["library"] == "pdmpjax" else 0
             if version == 1:
                 return _record(_from_format_1(header), arrays)
-            # Format 3 adds fields to the hubs, which have defaults.
-            if version in (2, FORMAT):
+            # Later formats only add fields, which have defaults.
+            if 2 <= version <= FORMAT:
                 return _record(header, arrays)
         except (*_UNREADABLE, *_MALFORMED, OSError):
             version = 0

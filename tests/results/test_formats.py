@@ -54,7 +54,7 @@ def test_a_first_file_whose_rewrites_have_changed_is_judged_by_its_draws(monkeyp
         pdmp.load(HERE / "format_1_last.npz", logistic)
 
 
-@pytest.mark.parametrize("name", ["format_2", "format_3"])
+@pytest.mark.parametrize("name", ["format_2", "format_3", "format_4"])
 def test_a_run_with_hubs_opens_and_goes_on_as_it_did(name, tmp_path):
     expected = json.loads((HERE / f"{name}.json").read_text())
     pdmp.load(HERE / f"{name}.npz").save(tmp_path / "again")
