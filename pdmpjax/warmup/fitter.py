@@ -17,8 +17,8 @@ from pdmpjax.warmup.fit_draws import FitDraws
 
 # A Fisher divergence at which steps are about as long as under a normal density.
 _NEARLY_NORMAL = 0.25
-# So many draws show the tails. It is then enough that no coordinate adds more than the
-# first of these to the divergence, which slows it by little, nor all of them the second.
+# So many draws show the tails. It is then enough that each coordinate adds little to
+# the divergence, and that all of them together do.
 _MANY_DRAWS, _SLIGHT_EACH, _SLIGHT_IN_ALL = 600, 0.5, 2
 # Where the typical coordinate adds this much to it, a dense basis is considered. That
 # never evens the scales out in full, so it must promise this many times its cost.
@@ -33,8 +33,8 @@ class Fitter:
     It raises an `UnfitError` on finding what the plan's coordinates have no room for.
 
     Attributes:
-        is_final: whether the last window found its coordinates nearly standard normal.
-            No further fit could then gain much.
+        is_final: whether the last window found its coordinates so near to standard
+            normal that no further fit could gain much.
     """
 
     def __init__(self, engine: Engine, checker: Checker, plan: Plan) -> None:
