@@ -221,6 +221,7 @@ ON_VECTORS = {
     ),
     "fixed solves": fixed_solves,
     "regression": regression,
+    "filter": lambda a, b: jnp.convolve(a, b[:2], "same"),
     "tall product": tall_product,
     "windows": windows,
     "volatility": volatility,
