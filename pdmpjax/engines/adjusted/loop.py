@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from pdmpjax.arrays import branchless
 from pdmpjax.engines.adjusted import correction
 from pdmpjax.engines.adjusted.correction import Point, Transition, Verdict
 from pdmpjax.engines.adjusted.density import Density
@@ -75,7 +76,8 @@ class AdjustedLoop:
         self._trajectories = Trajectories(
             model, density, tuning.frame, self.is_lockstep
         )
-        self._settings, centre = tuning.settings, tuning.frame.centre
+        with branchless(self.is_lockstep):
+            self._settings, centre = tuning.settings, tuning.frame.centre
         self._centre = 0 if centre is None else centre
         # Enough to draw random numbers in bulk, and few enough to stay in the cache.
         rows = min(block, 2**14 // model.layout.size)
