@@ -24,7 +24,8 @@ def _as_shifted_sum(node: Node) -> Replacement | None:
 
     def summed(series: Array, weights: Array) -> Array:
         zero, count = series.dtype.type(0), node.aval.size
-        padded = lax.pad(series.ravel(), zero, [(*params["padding"][0], 0)])
+        ((before, after),) = params["padding"]
+        padded = lax.pad(series.ravel(), zero, [(before, after, 0)])
         terms = (w * padded[k : k + count] for k, w in enumerate(weights.ravel()))
         return sum(terms, zero).reshape(node.shape)
 
