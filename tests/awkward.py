@@ -36,7 +36,7 @@ def through_host(x):
 # Each with the function that holds the operation.
 UNCOVERED = {
     "while": (lambda x: 1 / 2 - newton_root((1 + x**2) ** 2) / 2, newton_root),
-    "pure_callback": (through_host, through_host),
+    "pure_callback": (through_host, host_square.fun),
     "odeint": (lambda x: normal(jnp.log(decayed(x))), decayed),
 }
 

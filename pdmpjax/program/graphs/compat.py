@@ -3,6 +3,7 @@
 import os
 import sysconfig
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -148,6 +149,16 @@ def portable_branch(params: Mapping[str, Any], branches: Sequence[Any]) -> Any:
 def bind(primitive: core.Primitive, args: Sequence[Any], params: Any) -> Any:
     """Apply a primitive with the parameters that its equation holds."""
     return primitive.bind(*args, **primitive.get_bind_params(params))
+
+
+def with_custom_derivative(primitive: Any, args: Sequence[Any], params: Any) -> Any:
+    """As `bind`, for a call that has a derivative of its own."""
+    call = partial(primitive.bind, **primitive.get_bind_params(params))
+    is_traced = any(isinstance(x, jax.core.Tracer) for x in args)
+    if is_traced and "bwd" in params and library_name(callee(params)):
+        # The rules of `odeint` know only JAX's lines. A call around has the user's.
+        return jax.jit(call)(*args)
+    return call(*args)
 
 
 def user_line(traceback: Any) -> str:

@@ -190,7 +190,9 @@ def run(
     """Do one operation on ordinary arrays, with any `step` doing those of its body."""
     if node.op in compat.CUSTOM_DERIVATIVES:
         # The user's rules expect JAX arrays, and data may be held as NumPy's.
-        return node.apply(*map(jax.device_put, args))
+        return compat.with_custom_derivative(
+            node.primitive, [*map(jax.device_put, args)], node.params
+        )
     if not node.graphs:
         return node.apply(*args)
     inner = step or (lambda node, xs: run(node, consts, xs))
