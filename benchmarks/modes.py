@@ -1,12 +1,13 @@
 """The weights of modes and the evidence, beside BlackJAX's adaptive tempered SMC.
 
-Errors are root mean squares over the seeds. Seconds are those of a first call, with its
-compilation. SMC moves by HMC, with the particles' variances and a step that follows the
-acceptance rate. It gets four times the particles until it has matched both of our
-errors, or has taken twice our time.
+Errors are root mean squares over the seeds. Seconds are those of a first call in a new
+process, with its compilation. SMC moves by HMC, with the particles' variances and a
+step that follows the acceptance rate. It gets four times the particles until it has
+matched both of our errors, or has taken twice our time.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import blackjax
@@ -23,9 +24,11 @@ from scipy.stats import multivariate_normal
 
 import pdmpjax as pdmp
 from benchmarks import common
+from benchmarks.processes import apart
 
 # SMC's start where the density has no prior of its own.
 _WIDTH = 10.0
+_LIMIT = 7200
 _MOVES, _LEAPFROG_STEPS, _ESS_KEPT = 5, 10, 0.5
 
 
@@ -143,8 +146,13 @@ def smc(case: Case, count: int) -> Callable[[int], tuple[Array, Array]]:
     return run
 
 
-def measured(case: Case, run: Callable[[int], Any], seeds: int) -> np.ndarray:
-    """The first call's seconds, and the errors in the weight and in the evidence."""
+def measured(name: str, particles: int | None, seeds: int) -> np.ndarray:
+    """The first call's seconds, and the errors in the weight and in the evidence.
+
+    The sampler is SMC if it has `particles`.
+    """
+    case = CASES[name]()
+    run = smc(case, particles) if particles else partial(ours, case)
     first, seconds = common.timed(lambda: run(0))
     found = np.array([first, *map(run, range(1, seeds))], float)
     errors = np.sqrt(np.mean((found - [case.weight, case.log_evidence]) ** 2, axis=0))
@@ -158,11 +166,10 @@ def main() -> None:
     seeds = 1 if args.quick else args.seeds
     common.header("case", "sampler", "seconds", "error in weight", "in log evidence")
     for name in list(CASES)[: 1 if args.quick else None]:
-        case = CASES[name]()
-        own = measured(case, lambda key: ours(case, key), seeds)  # noqa: B023
+        own = apart(_LIMIT, measured, name, None, seeds)
         common.row(name, "pdmpjax", *own)
         for count in 1000 * 4 ** np.arange(1 if args.quick else 6):
-            peer = measured(case, smc(case, int(count)), seeds)
+            peer = apart(_LIMIT, measured, name, int(count), seeds)
             common.row("", f"SMC, {count:,} particles", *peer)
             if peer[0] > 2 * own[0] or np.all(peer[1:] <= own[1:]):
                 break
