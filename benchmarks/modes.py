@@ -26,9 +26,10 @@ import pdmpjax as pdmp
 from benchmarks import common
 from benchmarks.processes import apart
 
+# The seconds that a contestant's process may take.
+_LIMIT = 7200
 # SMC's start where the density has no prior of its own.
 _WIDTH = 10.0
-_LIMIT = 7200
 _MOVES, _LEAPFROG_STEPS, _ESS_KEPT = 5, 10, 0.5
 
 

@@ -76,8 +76,9 @@ class AdjustedLoop:
         self._trajectories = Trajectories(
             model, density, tuning.frame, self.is_lockstep
         )
+        self._settings = tuning.settings
         with branchless(self.is_lockstep):
-            self._settings, centre = tuning.settings, tuning.frame.centre
+            centre = tuning.frame.centre
         self._centre = 0 if centre is None else centre
         # Enough to draw random numbers in bulk, and few enough to stay in the cache.
         rows = min(block, 2**14 // model.layout.size)

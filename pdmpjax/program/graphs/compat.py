@@ -12,6 +12,8 @@ import numpy as np
 from jax.extend import core
 from jax.interpreters import batching
 
+from pdmpjax.arguments import is_traced
+
 _JAX = str(Path(jax.__file__).parent) + os.sep
 _LIBRARIES = (
     _JAX,
@@ -154,9 +156,9 @@ def bind(primitive: core.Primitive, args: Sequence[Any], params: Any) -> Any:
 def with_custom_derivative(primitive: Any, args: Sequence[Any], params: Any) -> Any:
     """As `bind`, for a call that has a derivative of its own."""
     call = partial(primitive.bind, **primitive.get_bind_params(params))
-    is_traced = any(isinstance(x, jax.core.Tracer) for x in args)
-    if is_traced and "bwd" in params and library_name(callee(params)):
-        # The rules of `odeint` know only JAX's lines. A call around has the user's.
+    if is_traced(args) and "bwd" in params and library_name(callee(params)):
+        # The rules of `odeint` know only JAX's lines. A call around has the user's,
+        # and passes it on only if what it calls is JAX's own, which our `bind` is not.
         return jax.jit(call)(*args)
     return call(*args)
 

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from pdmpjax.arguments import is_traced
 from pdmpjax.program.graphs.graph import Graph, Node, run
 from pdmpjax.program.graphs.program import Program
 
@@ -153,8 +154,7 @@ def _batch(
             n.params["value"] if n.op == "literal" else consts[n.params["index"]]
             for n in nodes
         ]
-        is_traced = any(isinstance(x, jax.core.Tracer) for x in data)
-        rows = (jnp if is_traced else np).stack(data)
+        rows = (jnp if is_traced(data) else np).stack(data)
     elif first.op == "slice" and first.params["strides"] is None:
         rows = _sliced(values[first.inputs[0]], nodes)
     else:
