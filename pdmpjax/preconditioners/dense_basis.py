@@ -14,7 +14,7 @@ from pdmpjax.preconditioners import fisher
 from pdmpjax.preconditioners.curvature import GradientAt, dense_hessian
 from pdmpjax.preconditioners.frame import Frame, times
 
-_ITERATIONS, _HALVINGS = 60, 6
+_ORDINARY_DRAWS, _ITERATIONS, _HALVINGS = 4, 60, 6
 # A step that gains less than this, in nats for one Hessian, is the last. Among
 # more than so many axes, it has to gain more in proportion.
 _CONVERGED, _MANY_AXES = 0.01, 16
@@ -56,23 +56,43 @@ class DenseBasis(NamedTuple):
         return "The others lie along axes that stay uncorrelated as the scales change"
 
 
-def dense_basis(
-    gradient_at: GradientAt, x: Any, gradients: Any, hubs: list[int]
-) -> DenseBasis | None:
-    """The basis for these hubs, or None if the others' Hessians are unusable.
+def among_draws(x: Any, hubs: list[int]) -> Any:
+    """Points for a basis: each hub's lowest and highest draw, and a few others."""
+    ordinary = np.linspace(0, len(x) - 1, _ORDINARY_DRAWS).astype(int)
+    return x[np.unique([*x[:, hubs].argmin(0), *x[:, hubs].argmax(0), *ordinary])]
 
-    They are taken at the draws' mean, and with each hub at its lowest and highest.
+
+def around_mean(x: Any, gradients: Any, hubs: list[int]) -> Any:
+    """Points for a basis, where the draws are too much alike: one hub moves at a time.
+
+    Draws serve better where they can, since these points may fit the data badly.
     """
-    others = np.setdiff1d(np.arange(x.shape[1]), hubs)
-    scales = 1 / np.abs(gradients - gradients.mean(axis=0)).mean(axis=0)
     points = np.tile(x.mean(axis=0), (1 + 2 * len(hubs), 1))
     # A hub of all the others changes their scales by about a factor of e in this far.
-    reach = scales * len(others) ** 0.5
+    reach = _narrow_scales(gradients) * (x.shape[1] - len(hubs)) ** 0.5
     ends = (
         np.minimum(x.min(0), points[0] - reach),
         np.maximum(x.max(0), points[0] + reach),
     )
     points[np.arange(1, len(points)), 2 * hubs] = np.ravel(np.array(ends)[:, hubs])
+    return points
+
+
+def _narrow_scales(gradients: Any) -> Any:
+    return 1 / np.abs(gradients - gradients.mean(axis=0)).mean(axis=0)
+
+
+def dense_basis(
+    gradient_at: GradientAt, x: Any, gradients: Any, hubs: list[int], points: Any
+) -> DenseBasis | None:
+    """The basis for these hubs, from the others' Hessians at the points.
+
+    None if those are unusable.
+    """
+    others, scales = (
+        np.setdiff1d(np.arange(x.shape[1]), hubs),
+        _narrow_scales(gradients),
+    )
     hessians = np.array([dense_hessian(gradient_at, p, scales, others) for p in points])
     values, vectors = np.linalg.eigh(hessians)
     if len(others) < 2 or not np.all(np.abs(values) > 0):

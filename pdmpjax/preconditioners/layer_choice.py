@@ -8,7 +8,12 @@ import numpy as np
 from pdmpjax.preconditioners import hub_search
 from pdmpjax.preconditioners.basis import Basis
 from pdmpjax.preconditioners.curvature import GradientAt
-from pdmpjax.preconditioners.dense_basis import DenseBasis, dense_basis
+from pdmpjax.preconditioners.dense_basis import (
+    DenseBasis,
+    among_draws,
+    around_mean,
+    dense_basis,
+)
 from pdmpjax.preconditioners.fields import curvature_hubs, probed_layer
 from pdmpjax.preconditioners.frame import Frame
 from pdmpjax.preconditioners.hub_fit import fitted_layer
@@ -126,7 +131,8 @@ def _with_hubs(
         return
     # The new axes take care of locations that follow other parameters.
     scales = layers[0].places()
-    if scales and (turned := dense_basis(gradient_at, x, gradients, scales)):
+    points = among_draws(x, scales)
+    if scales and (turned := dense_basis(gradient_at, x, gradients, scales, points)):
         seen = _in_basis(turned, x, gradients)
         yield Layers(turned, fitted_layer(blank, *seen, scales, []))
 
@@ -139,7 +145,8 @@ def _for_a_field(
         return
     blank = old.hubs.unused()
     hubs = curvature_hubs(gradient_at, x, gradients, old.hubs.places())
-    if basis := dense_basis(gradient_at, x, gradients, hubs):
+    points = around_mean(x, gradients, hubs)
+    if basis := dense_basis(gradient_at, x, gradients, hubs, points):
         yield Layers(basis, blank)
         if hubs:
             seen = *_in_basis(basis, x, gradients), _along_axes(basis, gradient_at)
