@@ -25,7 +25,7 @@ from pdmpjax.preconditioners.partners import NUM_FEATURES, Partners
 
 _ITERATIONS = 25
 # A step that changes a loss by less than this share of it is the last.
-_CONVERGED = 0.01
+_CONVERGED = 0.02
 # The share of the draws that the fit does not see, and that may overrule it.
 _HELD_OUT = 0.25
 # Every parameter is expected to be about this large, in standard units.

@@ -29,6 +29,8 @@ _LARGEST_RESIDUAL = 4
 _OWN_SHARE, _LEAST_PAIR_SCORE, _PAIR_OVER_NOISE = 0.3, 0.05, 16
 # All pairs together need this score for each coordinate of the model.
 _WORTH_A_FIT = 0.003
+# Each hub adds parameters to every coordinate's fit, which need so many draws.
+_DRAWS_PER_HUB = 25
 
 
 def candidate_layers(
@@ -135,7 +137,7 @@ def _best_predictors(u: Any, response: Any, hubs: list[int], most: int) -> list[
     """The hubs, and greedily more columns of u that explain the others' responses."""
     (count, size), hubs, removed = u.shape, list(hubs), 0
     response = response - response.mean(axis=0)
-    while len(hubs) < min(most, size - 1):
+    while len(hubs) < min(most, size - 1, max(2, count // _DRAWS_PER_HUB)):
         for hub in hubs[removed:]:
             axis = u[:, hub] / np.linalg.norm(u[:, hub])
             u, response = (a - np.outer(axis, axis @ a) for a in (u, response))

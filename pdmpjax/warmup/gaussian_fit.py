@@ -11,6 +11,8 @@ from pdmpjax.warmup.randomness import Generator, in_pass
 
 # After so many sweeps the scales are far off, and the further ones take longer strides.
 _SHORT_STRIDES, _MOST_SWEEPS = 8, 26
+# Among so many coordinates, the random probes always leave some a little off.
+_MANY = 100
 
 
 def widest_scale(dtype: Any) -> float:
@@ -23,11 +25,9 @@ def equilibrated(
 ) -> Any:
     """Scales at which each coordinate's gradient changes by about one, near `x`."""
     xp = namespace_of(x)
-    # Among very many coordinates, the random probes always leave some a little off.
-    strays = len(x) // 20 if len(x) > 10_000 else 0
 
     def sweep(carry: tuple) -> tuple:
-        count, scales, _ = carry
+        count, scales, last_moves, _ = carry
         steps = 0.25 * scales * in_pass(rng, count).choice([-1.0, 1.0], (4, len(x)))
         values, gradients = evaluate(xp.concatenate([x + steps, x - steps]))
         change = (gradients[:4] - gradients[4:]) * scales / 0.5
@@ -41,12 +41,25 @@ def equilibrated(
         bend = xp.maximum(curvature, slope * 1e-3)
         factor = xp.clip(bend, 1e-2 / stride**3, 1e4 * stride) ** -0.5
         new = xp.minimum(scales * factor, widest)
-        off = xp.where(new == widest, 0, xp.abs(xp.log(factor)))
-        done = usable.any() & (xp.sum(~(off < 0.5)) <= strays) & xp.all(off < 2)
-        return count + 1, choose(xp, usable.any(), new, scales / 4 / stride), ~done
+        moves = xp.where(new == widest, 0, xp.log(factor))
+        done = usable.any() & _has_settled(moves, last_moves, count)
+        new = choose(xp, usable.any(), new, scales / 4 / stride)
+        return count + 1, new, moves, ~done
 
-    goes_on = lambda carry: (carry[0] < _MOST_SWEEPS) & carry[2]  # noqa: E731
-    return while_loop(xp, goes_on, sweep, (0, scales, True))[1]
+    goes_on = lambda carry: (carry[0] < _MOST_SWEEPS) & carry[3]  # noqa: E731
+    return while_loop(xp, goes_on, sweep, (0, scales, xp.zeros_like(scales), True))[1]
+
+
+def _has_settled(moves: Any, last_moves: Any, count: Any) -> Any:
+    """Whether the logs of the scales move no more than the probes' noise explains."""
+    xp = namespace_of(moves)
+    is_off = ~(xp.abs(moves) < 0.5)
+    if len(moves) < _MANY:
+        return ~is_off.any()
+    # Noise takes a scale to and fro. One that is far off moves the same way again.
+    drifts = is_off & ~(last_moves * xp.sign(moves) < 0.5)
+    is_noise = (count > 1) & (is_off.mean() < 0.25) & (drifts.mean() < 1e-3)
+    return ~is_off.any() | (is_noise & ~(drifts & ~(xp.abs(moves) < 2)).any())
 
 
 def laplace(evaluate: Evaluate, x: Any, scales: Any) -> Any:
