@@ -12,7 +12,7 @@ LAYERS = (
     *("plots", "api", "interop", "results", "planning", "warmup", "driver", "engines"),
     *("diagnostics", "observers", "samplers", "bounds", "targets", "preconditioners"),
     *("ars", "process", "enclosure", "envelope", "program", "arguments", "arrays"),
-    *("settings", "errors"),
+    *("settings", "blas_threads", "errors"),
 )
 
 

@@ -4,6 +4,7 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 
+from pdmpjax.blas_threads import one_blas_thread
 from pdmpjax.diagnostics import reporting
 from pdmpjax.driver.progress import progress_bar
 from pdmpjax.engines.costs import Costs
@@ -18,6 +19,7 @@ from pdmpjax.planning.discrete import prepared_with_integers
 from pdmpjax.warmup.superchains import burnt_in
 
 
+@one_blas_thread()
 def prepare(
     call: Call, entropy: list[int], progress: bool | None, failure: Reason | None = None
 ) -> Prepared:
