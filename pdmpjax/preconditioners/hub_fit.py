@@ -34,6 +34,8 @@ _PRIOR_SD = 0.5
 _TRUSTED = 3
 # A scale that changes by less than this over a hub's sd is log-linear in the hub.
 _SLIGHT = 0.1
+# To fit the probes too, a coordinate's loss on draws may grow by this factor and sum.
+_LOSS_FOR_DEPTH, _NEGLIGIBLE_LOSS = 1.2, 0.02
 
 # The first columns of a coordinate's parameters. The slopes on its `_Features` follow.
 _VARYING, _FIXED, _TILT, _PULL, _LEVEL, _SLOPES = range(6)
@@ -88,21 +90,25 @@ def fitted_layer(
     locations: list[int],
     measured: dict[int, Slopes] | None = None,
     pairs: dict[int, int] | None = None,
+    among: list[int] | None = None,
+    probes: int = 0,
 ) -> HubLayer:
     """The layer for these hubs that best fits draws and their gradients.
 
     Slopes that were `measured` for the scale hubs are kept wherever they are slight.
-    `pairs` gives the partner of each coordinate that has one.
+    `pairs` gives the partner of each coordinate that has one. Only those `among` a list
+    are fitted, if there is one. So many of the first rows are `probes`, and no draws.
     """
     hubs, partners = [*scales, *locations], blank.partners
     still = [*hubs, *(pairs or {}).values()]
-    mean, sd = x.mean(axis=0), x.std(axis=0)
+    drawn = x[probes:], gradients[probes:]
+    mean, sd = drawn[0].mean(axis=0), drawn[0].std(axis=0)
     # Absolute deviations, since a funnel's gradients have no variance to speak of.
-    spread, steepness = (np.abs(a - a.mean(0)).mean(0) for a in (x, gradients))
+    spread, steepness = (np.abs(a - a.mean(0)).mean(0) for a in drawn)
     unit, u = np.sqrt(spread / steepness), (x[:, hubs] - mean[hubs]) / sd[hubs]
     features = _Features.of(u.T, len(scales), blank.coefficients.root_bends is not None)
     if pairs:
-        partners = Partners.of(pairs, x)
+        partners = Partners.of(pairs, drawn[0])
         features = features.with_own(np.transpose(partners.features(x)[0], (2, 0, 1)))
     levels, tilts, roots, bends = features.columns()
     found = np.tile(_constant(bends.stop), (x.shape[1], 1))
@@ -113,10 +119,12 @@ def fitted_layer(
         found[:, _SLOPES : _SLOPES + len(scales)] = shifts / unit[:, None]
         found[:, roots] = -log_scales
     steep[still] = False
+    if among:
+        steep &= np.isin(np.arange(len(steep)), among)
     columns, width = np.flatnonzero(steep), max(1, CHUNK // max(len(x), bends.stop))
     for c in (columns[i : i + width] for i in range(0, len(columns), width)):
         draws, slopes = (x[:, c] - mean[c]) / unit[c], gradients[:, c] * unit[c]
-        found[c], largest[c] = _fitted(draws.T, slopes.T, features.among(c))
+        found[c], largest[c] = _fitted(draws.T, slopes.T, features.among(c), probes)
     found[still], largest[still] = _constant(bends.stop), np.inf
     offset = mean.copy()
     offset[still] = 0
@@ -164,17 +172,26 @@ def _constant(count: int) -> Any:
     return 1.0 * (np.arange(count) == _VARYING)
 
 
-def _fitted(x: Any, g: Any, features: _Features) -> tuple[Any, Any]:
+def _fitted(x: Any, g: Any, features: _Features, probes: int) -> tuple[Any, Any]:
     """Parameters for the coordinates on the rows, and the largest `log r` to trust."""
-    seen = x.shape[1] - int(_HELD_OUT * x.shape[1])
-    problem, unseen = (
-        _Regression(x[:, draws], g[:, draws], features.at(draws))
-        for draws in (slice(seen), slice(seen, None))
-    )
+    seen = x.shape[1] - int(_HELD_OUT * (x.shape[1] - probes))
+
+    def on(draws: slice) -> _Regression:
+        return _Regression(x[:, draws], g[:, draws], features.at(draws))
+
+    problem, unseen = on(slice(probes, seen)), on(slice(seen, None))
     best = problem.minimised(problem.first_guess())
-    largest = problem.largest_log_roots(best)
+    largest, loss = problem.largest_log_roots(best), unseen.loss(best)
     constant = np.tile(_constant(best.shape[1]), (len(x), 1))
-    helps = (unseen.loss(best) < unseen.loss(constant)) & ~np.isnan(largest)
+    helps = (loss < (plain := unseen.loss(constant))) & ~np.isnan(largest)
+    if probes:
+        problem = on(slice(seen))
+        deep = problem.minimised(best)
+        limit = problem.largest_log_roots(deep)
+        bearable = np.minimum(loss, plain) * _LOSS_FOR_DEPTH + _NEGLIGIBLE_LOSS
+        deepens = (unseen.loss(deep) < bearable) & ~np.isnan(limit)
+        best[deepens], largest[deepens] = deep[deepens], limit[deepens]
+        helps |= deepens
     return np.where(helps[:, None], best, constant), np.where(helps, largest, np.inf)
 
 
@@ -285,7 +302,9 @@ class _Regression:
 def _solved(matrices: Any, diagonals: Any, right: Any) -> Any:
     """Solutions for each matrix plus its diagonal. A broken matrix gives zero."""
     identity = np.eye(matrices.shape[-1])
-    safety = 1e-13 * np.einsum("nii->ni", matrices) + 1e-300
-    matrices = matrices + (diagonals + safety)[..., None] * identity
+    matrices = matrices + diagonals[..., None] * identity
+    # With a diagonal of ones, no range of sizes can round a pivot to zero.
+    units = (np.einsum("nii->ni", matrices)[..., None] + 1e-290) ** -0.5
+    matrices = units * matrices * units.mT + 1e-13 * identity
     matrices[~np.isfinite(matrices).all(axis=(1, 2))] = 1e300 * identity
-    return np.linalg.solve(matrices, right)
+    return np.nan_to_num(units * np.linalg.solve(matrices, units * right))

@@ -8,7 +8,8 @@ varies with the hubs, as a prior's does, and `q` is fixed, as the data's is:
     x = location + z / √(r² + q)
 
 This is exact for a normal effect with normal data, far into a funnel's neck. With q = 0
-the log of the scale is linear in the hubs. The hubs themselves are left as they are.
+the log of the scale is linear in the hubs. The hubs are left as they are, unless they
+are nested: see `nesting`.
 
 A small model can afford two more terms. `log r` may bend, as a Gaussian process's
 spectrum does with its length scale, and `tilt` may follow the hubs. Both may also
@@ -145,7 +146,7 @@ class HubLayer(NamedTuple):
         return _UMBRELLA_HEIGHT * share, slope
 
     def _conditional(self, point: Any) -> _Conditional:
-        """At a point of either side of the map, since both have the same hubs."""
+        """At a point whose hubs and partners are in the coordinates z."""
         c, xp = self.coefficients, namespace_of(self, point)
         u = (point[..., self.indices] - self.mean) * self.inverse_sd
         scale_hubs, tilt = u[..., : len(c.root_slopes)], c.tilt
@@ -168,6 +169,21 @@ class HubLayer(NamedTuple):
         slopes = xp.where(free, slope, 0), xp.where(free, -weight, 0)
         return _Conditional(c.offset + shift, scale, weight, *slopes, u, effects)
 
+    def _conditional_at_image(self, x: Any) -> _Conditional:
+        """What is nested follows only hubs that are not, so one more pass is exact."""
+        given = self._conditional(x)
+        if not self._may_nest():
+            return given
+        return self._conditional((x - given.location) / given.scale)
+
+    def _may_nest(self) -> bool:
+        if self.partners is None or namespace_of(self) is not np:
+            return self.partners is not None
+        partners = self.partners.indices[self.partners.inverse_sd != 0]
+        # Only a coordinate that is left as it is has no offset and no slopes.
+        c, read = self.coefficients, [*self.places(), *partners]
+        return bool(c.offset[read].any() or c.root_slopes[:, read].any())
+
     def _is_idle_on_host(self, point: Any) -> bool:
         return namespace_of(self, point) is np and not self.is_used
 
@@ -180,7 +196,7 @@ class HubLayer(NamedTuple):
     def inverse(self, x: Any) -> Any:
         if self._is_idle_on_host(x):
             return x
-        given = self._conditional(x)
+        given = self._conditional_at_image(x)
         return (x - given.location) / given.scale
 
     def log_det(self, z: Any) -> Any:
@@ -220,7 +236,7 @@ class HubLayer(NamedTuple):
         z, pulled = np.empty((2, *x.shape))
         height = max(1, CHUNK // x.shape[1])
         for rows in (slice(i, i + height) for i in range(0, len(x), height)):
-            given = self._conditional(x[rows])
+            given = self._conditional_at_image(x[rows])
             z[rows] = (x[rows] - given.location) / given.scale
             pulled[rows] = self._pulled(given, z[rows], gradients[rows])
         return z, pulled

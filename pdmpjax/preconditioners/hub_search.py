@@ -16,6 +16,7 @@ from pdmpjax.preconditioners.hub_layer import (
     bent,
 )
 from pdmpjax.preconditioners.hub_slopes import Slopes, measured_slopes
+from pdmpjax.preconditioners.nesting import nested_layer, standardised, steepness_of
 
 # A scale hub's score is about eight times what it adds to the variance of its own
 # standardised gradient. Below this it could hardly slow the sampler, even in its tails.
@@ -42,7 +43,7 @@ def candidate_layers(
     yield from _with_hubs(blank, x, gradients, gradient_at)
     if blank.partners and (pairs := _pairs(x, gradients)):
         scales = _scale_hubs(x, gradients, pairs)
-        yield fitted_layer(blank, x, gradients, scales, [], pairs=pairs)
+        yield nested_layer(blank, x, gradients, scales, [], pairs)
 
 
 def _with_hubs(
@@ -55,7 +56,8 @@ def _with_hubs(
         scales = list(slopes)
     if not scales:
         return
-    fitted = partial(fitted_layer, blank, x, gradients, measured=slopes)
+    fit = partial(fitted_layer, measured=slopes) if slopes else nested_layer
+    fitted = partial(fit, blank, x, gradients)
     yield (layer := fitted(scales, []))
     if locations := _location_hubs(x, layer, gradients):
         yield fitted(scales, locations)
@@ -78,19 +80,10 @@ def _confirmed(
     return {hub: found[hub] for hub in best if scores[hub] > _LEAST_SCORE}
 
 
-def _standardised(a: Any) -> Any:
-    return (a - a.mean(axis=0)) / a.std(axis=0)
-
-
-def _steepness(u: Any, gradients: Any) -> Any:
-    """Zero for a normal coordinate of fixed scale, so that only a misfit adds noise."""
-    return np.log((_standardised(gradients) ** 2 + 0.1) / (u**2 + 0.1))
-
-
 def _scale_hubs(x: Any, gradients: Any, pairs: dict[int, int]) -> list[int]:
     """The coordinates that best predict how steep the others are, beyond partners."""
-    u = _standardised(x)
-    steepness = _steepness(u, gradients)
+    u = standardised(x)
+    steepness = steepness_of(u, gradients)
     followers, own = list(pairs), u[:, list(pairs.values())]
     steepness[:, followers] -= own * np.mean(own * steepness[:, followers], axis=0)
     steepness[:, list(pairs.values())] = u[:, followers] = 0
@@ -99,11 +92,11 @@ def _scale_hubs(x: Any, gradients: Any, pairs: dict[int, int]) -> list[int]:
 
 def _pairs(x: Any, gradients: Any) -> dict[int, int]:
     """The partner of each coordinate whose steepness or place follows one other."""
-    u, count = _standardised(x), len(x)
+    u, count = standardised(x), len(x)
     bends = bent(u)[0]
-    bends = _standardised(bends - u * np.mean(bends * u, axis=0))
-    push = np.clip(_standardised(gradients) - u, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
-    steepness = _steepness(u, gradients)
+    bends = standardised(bends - u * np.mean(bends * u, axis=0))
+    push = np.clip(standardised(gradients) - u, -_LARGEST_RESIDUAL, _LARGEST_RESIDUAL)
+    steepness = steepness_of(u, gradients)
     scores = ((u.T @ steepness) ** 2 + (bends.T @ push) ** 2) / count**2
     np.fill_diagonal(scores, 0)
     best, strength = scores.argmax(axis=0), scores.max(axis=0)
@@ -129,7 +122,7 @@ def _location_hubs(x: Any, layer: HubLayer, gradients: Any) -> list[int]:
         4 * np.linalg.norm(layer.coefficients.root_slopes, axis=0), 1
     )
     scales = layer.places()
-    found = _best_predictors(_standardised(x), push * following, scales, MOST_HUBS)
+    found = _best_predictors(standardised(x), push * following, scales, MOST_HUBS)
     return found[len(scales) :]
 
 

@@ -16,9 +16,10 @@ from pdmpjax.preconditioners.dense_basis import (
 )
 from pdmpjax.preconditioners.fields import curvature_hubs, probed_layer
 from pdmpjax.preconditioners.frame import Frame
-from pdmpjax.preconditioners.hub_fit import fitted_layer
 from pdmpjax.preconditioners.hub_layer import HubLayer
 from pdmpjax.preconditioners.low_rank import LowRank
+from pdmpjax.preconditioners.necks import deepened
+from pdmpjax.preconditioners.nesting import nested_layer
 from pdmpjax.preconditioners.sparse_basis import SparseBasis, sparse_basis
 
 # The share of the draws that the fit does not see. They are cut into so many runs.
@@ -26,6 +27,8 @@ _HELD_OUT, _RUNS = 0.25, 32
 # Hubs make each step dearer, so they must lower the divergence by this much, and by
 # this share. A half is about what one coordinate that mixes half as fast adds to it.
 _LEAST_GAIN, _LEAST_SHARE_GAINED = 0.5, 0.1
+# Draws seldom show what a layer gains in a neck, so it may lose this much on them.
+_LOSS_FOR_DEPTH = 1.25
 # A sparse factor may double the cost of a step, so it must leave at most this share.
 _MOST_LEFT_BY_FACTOR = 0.5
 # The choice reads about so many numbers, but no fewer draws than these.
@@ -75,7 +78,15 @@ def best(
     else:
         found = [old] * bool(old.hubs.is_used)
         found += _with_hubs(without, *sample, gradient_at)
-    return [without, *found][np.argmin([to_beat, *map(loss, found)])]
+    losses = [to_beat, *map(loss, found)]
+    basis, hubs = chosen = [without, *found][np.argmin(losses)]
+    if gradient_at is None or not hubs.is_used:
+        return chosen
+    along_axes = _along_axes(basis, gradient_at)
+    deep = deepened(hubs, *_in_basis(basis, *sample), along_axes)
+    if deep and loss(Layers(basis, deep)) < _LOSS_FOR_DEPTH * min(losses) + _LEAST_GAIN:
+        return Layers(basis, deep)
+    return chosen
 
 
 def interleaved(x: Any, gradients: Any) -> tuple[Any, Any, int]:
@@ -134,7 +145,7 @@ def _with_hubs(
     points = among_draws(x, scales)
     if scales and (turned := dense_basis(gradient_at, x, gradients, scales, points)):
         seen = _in_basis(turned, x, gradients)
-        yield Layers(turned, fitted_layer(blank, *seen, scales, []))
+        yield Layers(turned, nested_layer(blank, *seen, scales, []))
 
 
 def _for_a_field(

@@ -28,7 +28,7 @@ class Effects(NamedTuple):
 class Partners(NamedTuple):
     """Each array has the coordinate that follows as its last axis.
 
-    One without a partner has an `inverse_sd` of zero. A partner follows no other.
+    One without a partner has an `inverse_sd` of zero. A partner has no partner.
     """
 
     indices: Any

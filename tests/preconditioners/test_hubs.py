@@ -9,6 +9,8 @@ from pdmpjax.preconditioners import Frame, Hierarchical, LowRank
 from pdmpjax.preconditioners.hub_fit import fitted_layer
 from pdmpjax.preconditioners.hub_layer import HubLayer
 from pdmpjax.preconditioners.hub_slopes import measured_slopes
+from pdmpjax.preconditioners.necks import deepened
+from pdmpjax.preconditioners.nesting import nested_layer
 from tests.preconditioners.test_maps import SIZE, fitted, hierarchy
 
 
@@ -71,3 +73,64 @@ def test_among_thousands_of_coordinates_few_draws_find_the_one_hub():
     before, after = gradient_at(x)[:, 0], frame.pull_at(x, gradient_at(x))[:, 0]
     assert before.var() > 6
     assert after.var() < 2
+
+
+def three_levels(x):
+    """x[0] is the log of the scale of x[1], which is that of all the others."""
+    inner = jnp.sum(x[2:] ** 2) / jnp.exp(2 * x[1]) / 2 + len(x[2:]) * x[1]
+    return 2 * (x[0] + 1) ** 2 + x[1] ** 2 / jnp.exp(2 * x[0]) / 2 + x[0] + inner
+
+
+@pytest.mark.parametrize("as_partner", [False, True])
+def test_a_hub_or_partner_in_a_funnel_follows_that_funnels_hub(as_partner):
+    x = np.random.default_rng(0).normal(size=(2000, 3))
+    x[:, 0] = x[:, 0] / 2 - 1
+    x[:, 1] *= np.exp(x[:, 0])
+    x[:, 2] *= np.exp(x[:, 1])
+    gradients = np.asarray(jax.vmap(jax.grad(three_levels))(x))
+    roles = ([0], [], {2: 1}) if as_partner else ([1, 0], [])
+    layer = nested_layer(HubLayer.identity(3, True), x, gradients, *roles)
+
+    z = layer.inverse(x)
+    narrow, wide = (z[side * (x[:, 0] + 1) > 0.5, 1].std() for side in (-1, 1))
+    assert narrow / wide == pytest.approx(1, abs=0.3)  # It is 0.2 in x.
+    np.testing.assert_allclose(layer.forward(z), x, atol=1e-10)
+    np.testing.assert_allclose(jax.jit(HubLayer.inverse)(layer, x), z, atol=1e-10)
+
+    def potential(z):
+        return three_levels(layer.forward(z)) - layer.log_det(z)
+
+    jacobians = jax.jit(jax.vmap(jax.jacfwd(layer.forward)))(z[:5])
+    log_dets = np.linalg.slogdet(jacobians)[1]
+    np.testing.assert_allclose(layer.log_det(z[:5]), log_dets, atol=1e-10)
+    slopes = jax.jit(jax.vmap(jax.grad(potential)))(z[:5])
+    np.testing.assert_allclose(layer.pulled_back(x, gradients)[1][:5], slopes, 1e-8)
+
+
+def test_probes_carry_a_fit_further_down_a_neck_than_the_draws_went():
+    def potential(x):
+        """Centred effects whose data are not normal, so that no fit is exact."""
+        prior = jnp.sum(x[1:] ** 2) / jnp.exp(2 * x[0]) / 2 + len(x[1:]) * x[0]
+        return prior + jnp.sum(5 * jnp.exp(x[1:]) - 8 * x[1:])
+
+    def gradient_at(points):
+        return np.asarray(jax.vmap(jax.grad(potential))(points))
+
+    rng = np.random.default_rng(0)
+    log_scale = -rng.gamma(4, 0.15, (600, 1))
+    precision = np.exp(-2 * log_scale) + 7
+    effects = 3 / precision + rng.normal(size=(600, 20)) / precision**0.5
+    x = np.hstack([log_scale, effects])
+    plain = fitted_layer(HubLayer.identity(21, True), x, gradient_at(x), [0], [])
+    deep = deepened(plain, x, gradient_at(x), gradient_at)
+
+    def steepness(layer, log_scale):
+        """The sd of the effects' gradients in z, under their law in a neck."""
+        neck = np.exp(log_scale) * rng.normal(size=x.shape)
+        neck[:, 0] = log_scale
+        return layer.pulled_back(neck, gradient_at(neck))[1][:, 1:].std()
+
+    assert log_scale.min() > -2.5
+    assert steepness(plain, -4.0) > 4 * steepness(plain, -2.0)
+    assert steepness(deep, -4.0) == pytest.approx(steepness(deep, -2.0), rel=0.3)
+    assert deepened(plain, x * [-1, *[1] * 20], gradient_at(x), gradient_at) is None
