@@ -18,7 +18,7 @@ _LEAST_SKEW = 0.3
 # at most so many factors of e.
 _FURTHER, _MOST_SHRINKING = 2, 3
 # So many draws show a skew, and there is a probe for every few of them.
-_FEWEST_DRAWS, _DRAWS_PER_PROBE = 300, 8
+_FEWEST_DRAWS, _DRAWS_PER_PROBE = 500, 8
 
 
 def deepened(
