@@ -78,7 +78,8 @@ def chained(term, rng):
 
     def function(a, b):
         inner = term.function(a, b)
-        return ELEMENTWISE[outer](inner, jnp.flip(inner) / 2 + 0.25)
+        # Past an overflow no derivative means anything, even if a clamp hides it.
+        return ELEMENTWISE[outer](inner, jnp.flip(inner) / 2 + 0.25) + 0 * inner
 
     return term._replace(name=f"{outer}({term.name})", function=function, chained=True)
 

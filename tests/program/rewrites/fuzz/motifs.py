@@ -199,8 +199,9 @@ ELEMENTWISE = {
     "lopsided betaln": lambda a, b: 2**20 * special.betaln(2**20 * positive(a), 2.0),
     "gamma": lambda a, b: special.gamma(1 + share(a)) * special.gammasgn(positive(b)),
     "sinc": lambda a, b: jnp.sinc(a) + jnp.exp2(jnp.tanh(b)) + jnp.ldexp(a, 3),
+    # Not of `tanh`: between 8 and 20, XLA's slope of that is 0 or 4e-7, as it compiles.
     "truncated normal": lambda a, b: stats.truncnorm.logpdf(
-        jnp.tanh(a), -1 - positive(b), 1.5, 0.25, 1.0
+        jnp.sin(a), -1 - positive(b), 1.5, 0.25, 1.0
     ),
     "custom derivative": lambda a, b: sine(a) * lax.optimization_barrier(b.copy()),
 }
