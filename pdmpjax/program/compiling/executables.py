@@ -1,12 +1,14 @@
 """Executables and notes on disk, under names that say all that they depend on."""
 
 import contextlib
+import copyreg
 import hashlib
 import os
 import pickle
 import platform
 import sys
-from collections.abc import Mapping
+import threading
+from collections.abc import Iterator, Mapping
 from functools import cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +19,8 @@ import numpy as np
 from jax.experimental import serialize_executable
 
 from pdmpjax.program.compiling import folder
+
+_pickling = threading.Lock()
 
 
 class Executable(NamedTuple):
@@ -80,7 +84,9 @@ def compiled(lowered: Any, options: Mapping[str, Any] | None = None) -> Executab
     run = lowered.compile(options)
     if folder.is_writable():
         with contextlib.suppress(ValueError, NotImplementedError, RuntimeError):
-            note(name, ("custom_call" in text, serialize_executable.serialize(run)))
+            with _types_kept_whole():
+                code = serialize_executable.serialize(run)
+            note(name, ("custom_call" in text, code))
     return Executable(run, name)
 
 
@@ -99,13 +105,36 @@ def loaded(name: str) -> Executable | None:
 
 def note(name: str, value: Any) -> None:
     with contextlib.suppress(pickle.PicklingError, TypeError, AttributeError):
-        folder.write(name, pickle.dumps(value))
+        with _types_kept_whole():
+            content = pickle.dumps(value)
+        folder.write(name, content)
 
 
 def noted(name: str) -> Any:
     """The value that was noted under this name, or None."""
     content = folder.read(name)
     return None if content is None else pickle.loads(content)
+
+
+def _default_layout() -> Any:
+    return getattr(jax.core.ShapedArray((), np.float32), "layout", None)
+
+
+@contextlib.contextmanager
+def _types_kept_whole() -> Iterator[None]:
+    """JAX 0.12 knows its default layout by identity, which pickling would lose.
+
+    A loaded executable's outputs would then fail in a `cond` beside any other array.
+    """
+    if (layout := _default_layout()) is None:
+        yield
+        return
+    with _pickling:
+        copyreg.pickle(type(layout), lambda _: (_default_layout, ()))
+        try:
+            yield
+        finally:
+            del copyreg.dispatch_table[type(layout)]
 
 
 @cache

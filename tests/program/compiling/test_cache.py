@@ -176,3 +176,9 @@ def test_memory_stays_bounded_over_many_shapes(home):
 
     early = peak_after(range(2, 102))
     assert peak_after(range(102, 302)) < early + 200
+
+
+def test_a_loaded_program_s_outputs_are_like_any_other_array(home):
+    x = jnp.ones(3)
+    name = executables.compiled(jax.jit(jnp.sin).lower(x)).name
+    assert jax.typeof(executables.loaded(name)(x)) == jax.typeof(x)
