@@ -26,7 +26,7 @@ def from_numpyro(
 def require_numpyro_model(model: Any, caller: str) -> None:
     """Refuse to go on without NumPyro, or with a model that is no function."""
     try:
-        import numpyro  # noqa: F401
+        from numpyro import handlers  # noqa: F401 - an attribute wakes a lazy module
     except ImportError:
         raise ImportError(f"{caller} needs NumPyro: pip install numpyro") from None
     if not callable(model):

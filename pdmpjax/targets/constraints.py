@@ -18,12 +18,14 @@ class Constraints:
 
     def __init__(self, given: Any) -> None:
         try:
-            from numpyro.distributions.constraints import Constraint
+            # ArviZ leaves a lazy NumPyro, which a deeper import would load twice.
+            from numpyro import distributions
         except ImportError:
             raise ImportError(
                 'constraints= needs NumPyro: pip install "pdmpjax[numpyro]"'
             ) from None
-        pairs = jax.tree.leaves_with_path(given, lambda x: isinstance(x, Constraint))
+        kind = distributions.constraints.Constraint
+        pairs = jax.tree.leaves_with_path(given, lambda x: isinstance(x, kind))
         self._by_name = {
             path_name(path): _as_constraint(path_name(path), leaf)
             for path, leaf in pairs

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import subprocess
 import sys
 from typing import Any, NamedTuple
 
@@ -140,6 +141,20 @@ def test_mistakes_in_derived_are_refused_before_sampling():
 
 
 def test_without_numpyro_the_extra_is_named(monkeypatch):
-    monkeypatch.setitem(sys.modules, "numpyro.distributions.constraints", None)
+    monkeypatch.setitem(sys.modules, "numpyro", None)
     with pytest.raises(ImportError, match=r"pdmpjax\[numpyro\]"):
         pdmp.Target(jnp.log, constraints="positive")
+
+
+def test_a_numpyro_that_was_imported_lazily_is_left_whole():
+    script = """
+import importlib.util, sys
+spec = importlib.util.find_spec("numpyro")
+spec.loader = importlib.util.LazyLoader(spec.loader)
+numpyro = sys.modules["numpyro"] = importlib.util.module_from_spec(spec)
+spec.loader.exec_module(numpyro)
+import pdmpjax as pdmp
+pdmp.Target(abs, constraints="positive")
+numpyro.handlers.seed(numpyro.factor, 0)("a", 0.0)
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)
