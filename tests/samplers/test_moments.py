@@ -48,7 +48,13 @@ def long_run(target, size, sampler):
     return np.asarray(path.discretize(50_000))[None]
 
 
-@pytest.mark.parametrize("sampler", GLOBAL, ids=name)
+def slow_if_it_orbits(sampler):
+    """Orbits seldom reach the banana's tail, so warm-up spaces their draws widely."""
+    orbits = isinstance(sampler, pdmp.Boomerang)
+    return pytest.param(sampler, marks=[pytest.mark.slow] * orbits)
+
+
+@pytest.mark.parametrize("sampler", [*map(slow_if_it_orbits, GLOBAL)], ids=name)
 def test_banana_through_sample(sampler):
     result = pdmp.sample(banana, jnp.zeros(2), key=0, sampler=sampler, num_draws=20_000)
     assert result.stats.certified
