@@ -270,7 +270,7 @@ def masked_panel(rng):
 
 
 @listed
-def occupancy(rng):
+def occupancy(rng, summed_by_hand=False):
     x = rng.normal(size=80)
     y = rng.binomial(5, 0.4 * rng.binomial(1, expit(0.3 + x)))
 
@@ -280,7 +280,12 @@ def occupancy(rng):
             z = sample("z", dist.Bernoulli(logits=logits))
             sample("y", dist.Binomial(5, z * p), obs=y)
 
-    return model
+    def summed():
+        logits, p = line(x), sample("p", dist.Beta(1, 1))
+        counts = dist.Binomial(5, p)
+        sample("y", dist.ZeroInflatedDistribution(counts, gate_logits=-logits), obs=y)
+
+    return summed if summed_by_hand else model
 
 
 @listed

@@ -13,7 +13,9 @@ THINNED = [build for build in MODELS if build is not occupancy]
 
 def nuts_draws(build):
     """In float64, since rounding misleads NUTS too where counts are large."""
-    nuts = NUTS(build(np.random.default_rng(0)), target_accept_prob=0.9)
+    # On JAX 0.12 NumPyro's own gradient is NaN where a probability is exactly zero.
+    options = {"summed_by_hand": True} if build is occupancy else {}
+    nuts = NUTS(build(np.random.default_rng(0), **options), target_accept_prob=0.9)
     mcmc = MCMC(nuts, num_warmup=1000, num_samples=8000, progress_bar=False)
     mcmc.run(jax.random.key(0))
     assert mcmc.get_extra_fields()["diverging"].mean() < 0.002
@@ -27,8 +29,10 @@ def test_float32_defaults_agree_with_nuts(build):
         result = pdmp.sample(pdmp.from_numpyro(build(np.random.default_rng(0))), key=0)
     reference = nuts_draws(build)
     assert set(result.draws) == set(reference)
+    is_widened = "Precision: float64, because" in str(result.tuning)
+    assert not is_widened or "_with_large_" in build.__name__
     for name, draws in result.draws.items():
-        assert draws.dtype == np.float32
+        assert draws.dtype == (np.float64 if is_widened else np.float32)
         assert_same_moments(draws, reference[name])
 
 
