@@ -26,6 +26,9 @@ from pdmpjax.preconditioners.partners import NUM_FEATURES, Partners
 _ITERATIONS = 25
 # A step that changes a loss by less than this share of it is the last.
 _CONVERGED = 0.02
+# Among the draws a bend can pass for a fixed precision, but not down a neck. So bends
+# move slowly until the other terms have explained what they can.
+_BEND_DAMPING = 3
 # The share of the draws that the fit does not see, and that may overrule it.
 _HELD_OUT = 0.25
 # Every parameter is expected to be about this large, in standard units.
@@ -203,13 +206,19 @@ class _Regression:
         self._features, self._count = features, x.shape[1]
         self._levels, self._tilts, self._roots, self._bends = features.columns()
         self._root_features = _joined(features.root, features.bend)
+        # The slopes on a partner come after these.
+        self._hub_bends = range(self._bends.start, self._bends.stop)[
+            : len(features.root)
+        ]
 
     def first_guess(self) -> Any:
         """Slopes from a regression on the log scale, which wild draws cannot sway."""
         guess = np.tile(_constant(self._bends.stop), (len(self._x), 1))
         logs = np.log((self._g**2 + 1e-3) / (self._x**2 + 1e-3)) / 4
         u = self._features.root.T
-        guess[:, self._roots] = np.linalg.lstsq(u - u.mean(axis=0), logs.T)[0].T
+        # With half of the precision fixed, the other half varies twice as fast.
+        guess[:, self._roots] = 2 * np.linalg.lstsq(u - u.mean(axis=0), logs.T)[0].T
+        guess[:, [_VARYING, _FIXED]] = 0.5
         return guess
 
     def _log_roots(self, p: Any) -> Any:
@@ -264,6 +273,7 @@ class _Regression:
             p, ridge = best[going], self._ridge(loss, best.shape[1])
             slope_here = slope + ridge * p
             extra = ridge + damping[:, None] * np.einsum("nii->ni", curvature)
+            extra[:, self._hub_bends] += _BEND_DAMPING * loss[:, None]
             # A precision of zero that would go negative is held where it is.
             extra[(p[:, _FIXED] == 0) & (slope_here[:, _FIXED] > 0), _FIXED] = 1e100
             trial = p - _solved(curvature, extra, slope_here[..., None])[..., 0]
