@@ -207,9 +207,7 @@ class _Regression:
         self._levels, self._tilts, self._roots, self._bends = features.columns()
         self._root_features = _joined(features.root, features.bend)
         # The slopes on a partner come after these.
-        self._hub_bends = range(self._bends.start, self._bends.stop)[
-            : len(features.root)
-        ]
+        self._hub_bends = slice(first := self._bends.start, first + len(features.root))
 
     def first_guess(self) -> Any:
         """Slopes from a regression on the log scale, which wild draws cannot sway."""

@@ -19,7 +19,7 @@ from pdmpjax.preconditioners.frame import Frame
 from pdmpjax.preconditioners.hub_layer import HubLayer
 from pdmpjax.preconditioners.low_rank import LowRank
 from pdmpjax.preconditioners.necks import deepened
-from pdmpjax.preconditioners.nesting import nested_layer
+from pdmpjax.preconditioners.nesting import nested_layer, standardised
 from pdmpjax.preconditioners.sparse_basis import SparseBasis, sparse_basis
 
 # The share of the draws that the fit does not see. They are cut into so many runs.
@@ -123,7 +123,7 @@ def _first_basis(
 
     def misfit(w: Any, pulled: Any) -> float:
         """Zero for independent normal coordinates, however little they have moved."""
-        w, pulled = ((a - a.mean(axis=0)) / a.std(axis=0) for a in (w, pulled))
+        w, pulled = standardised(w), standardised(pulled)
         return np.sum(1 - np.mean(w * pulled, axis=0))
 
     left = misfit(*_in_basis(new, x, gradients)) / misfit(x, gradients)

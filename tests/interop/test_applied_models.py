@@ -13,7 +13,7 @@ THINNED = [build for build in MODELS if build is not occupancy]
 
 def nuts_draws(build):
     """In float64, since rounding misleads NUTS too where counts are large."""
-    # On JAX 0.12 NumPyro's own gradient is NaN where a probability is exactly zero.
+    # On JAX 0.12 NumPyro finds no valid start for the enumerated form of this model.
     options = {"summed_by_hand": True} if build is occupancy else {}
     nuts = NUTS(build(np.random.default_rng(0), **options), target_accept_prob=0.9)
     mcmc = MCMC(nuts, num_warmup=1000, num_samples=8000, progress_bar=False)
