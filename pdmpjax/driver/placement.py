@@ -23,6 +23,8 @@ _MOST_CALLS = 32
 _LARGEST_BATCH = SUPERCHAINS
 # Of many chains that do not share a `vmap`, so many take turns in one call.
 _IN_TURN = 4
+# Every call copies so many numbers in less time than `device_put` takes to do it once.
+_QUICK_TO_COPY = 2**12
 
 
 def cores() -> int:
@@ -98,6 +100,10 @@ def _as_devices(devices: Any) -> Sequence[Any]:
     return devices
 
 
+def _put_if_large(array: Any) -> Any:
+    return jax.device_put(array) if np.size(array) > _QUICK_TO_COPY else array
+
+
 class Spread:
     """`function(model, shared, one chain's argument)`, for all chains at once.
 
@@ -150,7 +156,7 @@ class Spread:
 
         each = jax.device_get(each)
         if len(calls) > 1:
-            shared = jax.device_put(shared)
+            shared = jax.tree.map(_put_if_large, shared)
 
         def call(rows: np.ndarray) -> Any:
             found = self.compiled(shared, jax.tree.map(lambda x: x[rows], each))

@@ -11,15 +11,21 @@ def covariance(of_draws: Any, of_gradients: Any) -> Any:
 
     For a Gaussian density this is exact, however few the draws.
     """
-    root, inverse_root = power(of_gradients, 0.5), power(of_gradients, -0.5)
+    values, vectors = _spectrum(of_gradients)
+    root, inverse_root = ((vectors * values**e) @ vectors.T for e in (0.5, -0.5))
     return inverse_root @ power(root @ of_draws @ root, 0.5) @ inverse_root
 
 
 def power(matrix: Any, exponent: float) -> Any:
     """A power of a symmetric, positive definite matrix."""
+    values, vectors = _spectrum(matrix)
+    return (vectors * values**exponent) @ vectors.T
+
+
+def _spectrum(matrix: Any) -> tuple[Any, Any]:
     xp = matrix.__array_namespace__()
     values, vectors = xp.linalg.eigh((matrix + matrix.T) / 2)
-    return (vectors * xp.maximum(values, 1e-14 * values[-1]) ** exponent) @ vectors.T
+    return xp.maximum(values, 1e-14 * values[-1]), vectors
 
 
 def completed_gradients(x: Any, gradients: Any) -> Any:

@@ -9,6 +9,7 @@ weighted regression of the gradient:
 Here `log R`, `tilt` and `level` are functions of the hubs, linear in their parameters.
 """
 
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -24,8 +25,9 @@ from pdmpjax.preconditioners.hub_slopes import Slopes
 from pdmpjax.preconditioners.partners import NUM_FEATURES, Partners
 
 _ITERATIONS = 25
-# A step that changes a loss by less than this share of it is the last.
-_CONVERGED = 0.02
+# A step that changes a loss by less than this share of it is the last. Steps that are
+# much damped get so many tries to change it by that share together.
+_CONVERGED, _TRIES = 0.02, 6
 # Among the draws a bend can pass for a fixed precision, but not down a neck. So bends
 # move slowly until the other terms have explained what they can.
 _BEND_DAMPING = 3
@@ -72,12 +74,13 @@ class _Features(NamedTuple):
 
     def columns(self) -> list[slice]:
         """Where the slopes on each of them are among the parameters."""
-        ends = np.cumsum([_SLOPES, *(rows.shape[-2] for rows in self)])
-        return list(map(slice, ends, ends[1:]))
+        ends = accumulate((rows.shape[-2] for rows in self), initial=_SLOPES)
+        return [slice(*pair) for pair in pairwise(ends)]
 
 
 def _joined(shared: Any, rows: Any) -> Any:
-    shared = np.broadcast_to(shared, (*rows.shape[:-2], *shared.shape))
+    if rows.ndim == 3:
+        shared = np.broadcast_to(shared, (len(rows), *shared.shape))
     return np.concatenate([shared, rows], axis=-2)
 
 
@@ -204,10 +207,15 @@ class _Regression:
     def __init__(self, x: Any, g: Any, features: _Features) -> None:
         self._x, self._g = np.ascontiguousarray(x), np.ascontiguousarray(g)
         self._features, self._count = features, x.shape[1]
-        self._levels, self._tilts, self._roots, self._bends = features.columns()
+        self._columns = features.columns()
+        self._levels, self._tilts, self._roots, self._bends = self._columns
         self._root_features = _joined(features.root, features.bend)
         # The slopes on a partner come after these.
         self._hub_bends = slice(first := self._bends.start, first + len(features.root))
+
+    def _among(self, chosen: Any) -> "_Regression":
+        rows = self._x[chosen], self._g[chosen]
+        return _Regression(*rows, self._features.among(chosen))
 
     def first_guess(self) -> Any:
         """Slopes from a regression on the log scale, which wild draws cannot sway."""
@@ -247,12 +255,10 @@ class _Regression:
         jacobian[:, _LEVEL] = scale * square
         by_root = 2 * p[:, _VARYING, None] * jacobian[:, _VARYING] + scale * moved
         terms = jacobian[:, _LEVEL], scale, by_root, by_root
-        for term, rows, columns in zip(
-            terms, features, features.columns(), strict=True
-        ):
+        for term, rows, columns in zip(terms, features, self._columns, strict=True):
             np.multiply(term[:, None], rows, jacobian[:, columns])
         return (
-            np.mean(residuals**2, axis=1),
+            np.vecdot(residuals, residuals) / count,
             (jacobian @ residuals[..., None])[..., 0] / count,
             jacobian @ jacobian.mT / count,
         )
@@ -264,10 +270,11 @@ class _Regression:
 
     def minimised(self, start: Any) -> Any:
         """The best parameters. Each coordinate goes on while its loss falls."""
-        best, going = start.copy(), np.arange(len(start))
+        best, going, left = start.copy(), np.arange(len(start)), self
         loss, slope, curvature = self._normal_equations(best)
-        damping = np.full(len(best), 1e-3)
-        for _ in range(_ITERATIONS):
+        damping, losses = np.full(len(best), 1e-3), np.full((_TRIES, len(best)), np.inf)
+        for i in range(_ITERATIONS):
+            losses[i % _TRIES, going] = loss
             p, ridge = best[going], self._ridge(loss, best.shape[1])
             slope_here = slope + ridge * p
             extra = ridge + damping[:, None] * np.einsum("nii->ni", curvature)
@@ -278,20 +285,21 @@ class _Regression:
             trial[:, _VARYING] = np.maximum(trial[:, _VARYING], p[:, _VARYING] / 4)
             trial[:, _FIXED] = np.maximum(trial[:, _FIXED], 0)
 
-            rows = self._x[going], self._g[going], self._features.among(going)
-            new = _Regression(*rows)._normal_equations(trial)
-            gain = loss - new[0] - np.sum(ridge * (trial**2 - p**2), axis=1)
+            new = left._normal_equations(trial)
+            gain = loss - new[0] - (ridge * (trial**2 - p**2)).sum(axis=1)
             better = gain > 0
             best[going[better]] = trial[better]
             for old, fresh in zip((loss, slope, curvature), new, strict=True):
                 old[better] = fresh[better]
             done = (np.abs(gain) < _CONVERGED * loss) & (damping < 1e-2)
             damping = np.where(better, damping / 10, np.maximum(damping * 10, 1e-4))
-            keep = ~done & (damping < 1e3) & (loss > 1e-24)
+            gains = loss < (1 - _CONVERGED) * losses[(i + 1) % _TRIES, going]
+            keep = ~done & gains & (loss > 1e-24)
             if not keep.any():
                 break
-            going, damping = going[keep], damping[keep]
-            loss, slope, curvature = loss[keep], slope[keep], curvature[keep]
+            if not keep.all():
+                going, damping, left = going[keep], damping[keep], left._among(keep)
+                loss, slope, curvature = loss[keep], slope[keep], curvature[keep]
         return best
 
     def largest_log_roots(self, p: Any) -> Any:
@@ -315,4 +323,5 @@ def _solved(matrices: Any, diagonals: Any, right: Any) -> Any:
     units = (np.einsum("nii->ni", matrices)[..., None] + 1e-290) ** -0.5
     matrices = units * matrices * units.mT + 1e-13 * identity
     matrices[~np.isfinite(matrices).all(axis=(1, 2))] = 1e300 * identity
-    return np.nan_to_num(units * np.linalg.solve(matrices, units * right))
+    solutions = units * np.linalg.solve(matrices, units * right)
+    return np.where(np.isfinite(solutions), solutions, 0)

@@ -185,12 +185,16 @@ class Reference:
 
     def __call__(self, *args: Any) -> np.ndarray:
         with computing_in(self._dtype):
-            value, gradient = self._compiled(*args)
+            return self._row(*args)
+
+    def _row(self, *args: Any) -> np.ndarray:
+        value, gradient = self._compiled(*args)
         return np.append(np.asarray(value, float), np.asarray(gradient, float))
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """A row for each of these."""
-        return np.array([self(x) for x in points.astype(self._dtype)])
+        with computing_in(self._dtype):
+            return np.array([self._row(x) for x in points.astype(self._dtype)])
 
 
 def is_misread(
