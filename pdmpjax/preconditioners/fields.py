@@ -23,7 +23,7 @@ _PROBES, _PROBE_LENGTH = 32, 0.1
 # deviation given them. It must do so by this much, and by so many standard errors.
 _LEAST_CHANGE, _SIGNIFICANT = 2, 6
 # A layer is fitted to so many points, with its hubs spread by each factor in turn.
-_POINTS, _WIDENINGS = 400, (1.0, 1.5)
+_POINTS, _WIDENINGS = 400, (0.25, 0.5, 1.0, 1.3)
 
 
 @np.errstate(all="ignore")
@@ -72,16 +72,17 @@ def probed_layer(
 ) -> HubLayer:
     """The layer for these hubs, along axes that whiten the others.
 
-    Its regression holds at any points, and a slow chain's draws are too much alike. So
-    it reads points scattered round those, and then points from its own first fit.
+    A slow chain's draws are too much alike, so it reads points that its own last fit
+    places. Those go out by stages: far from the right law, what little the axes leave
+    coupled would swamp the regression.
     """
     rng, layer, centre = np.random.default_rng(0), blank, w[:, hubs].mean(axis=0)
-    scales = np.ones(w.shape[1])
-    scales[hubs] = np.maximum(1 / gradients[:, hubs].std(axis=0), w[:, hubs].std(0) / 2)
+    blur = np.maximum(1 / gradients[:, hubs].std(axis=0), w[:, hubs].std(axis=0) / 3)
     for widening in _WIDENINGS:
-        z = layer.inverse(w[rng.integers(len(w), size=_POINTS)])
-        z[:, hubs] = centre + widening * (z[:, hubs] - centre)
-        points = layer.forward(z + scales * rng.normal(size=z.shape))
+        z = rng.normal(size=(_POINTS, w.shape[1]))
+        drawn = rng.choice(w[:, hubs], _POINTS) + blur * z[:, hubs]
+        z[:, hubs] = centre + widening * (drawn - centre)
+        points = layer.uncapped().forward(z)
         slopes = gradient_at(points)
         finite = np.isfinite(slopes).all(axis=1)
         if finite.mean() > 0.5:

@@ -180,19 +180,39 @@ class Hierarchical(NamedTuple):
             gradient_at = straightening.gradient_at(gradient_at)
         seen = _pulled_back(straightening, x, gradients)
         best = layer_choice.best(self.linear, old, *seen, gradient_at)
-        z, pulled = best.pulled_back(*seen)
-        z = pooled(z)
-        linear = layer_choice.linear_under(self.linear, old, best, z, pulled)
+        new = self._completed(straightening, best, x, gradients, pooled)
+        if not (straightening and self.basis.is_used):
+            return new
+        # A field's layers are fitted to probes, so only the draws can tell their worth.
+        kept = self._completed(self.straightening, old, x, gradients, pooled)
+        return min(new, kept, key=lambda fit: fit._misfit(x, gradients))
+
+    @np.errstate(all="ignore")
+    def _misfit(self, x: Any, gradients: Any) -> float:
+        return layer_choice.misfit_of(self.inverse(x), self.pull_at(x, gradients))
+
+    def _completed(
+        self,
+        straightening: Straightening | None,
+        layers: Layers,
+        x: Any,
+        gradients: Any,
+        pooled: Callable[[Any], Any],
+    ) -> Hierarchical:
+        """The map with these outer parts, and the inner ones fitted under them."""
+        z, pulled = layers.pulled_back(*_pulled_back(straightening, x, gradients))
+        z, old = pooled(z), Layers(self.basis, self.hubs)
+        linear = layer_choice.linear_under(self.linear, old, layers, z, pulled)
         # Chains that never moved have no spread at all.
         spread = np.maximum(x.std(axis=0), 1e-9 * self.spread)
         y, slopes = linear.inverse(z), linear.pull(pulled)
         warp = self.warp and fitted_warp(*layer_choice.interleaved(y, slopes))
         y, slopes = _pulled_back(warp, y, slopes)
         with np.errstate(all="ignore"):
-            suspects = [*best.hubs.places(), *noisiest(x, gradients)]
+            suspects = [*layers.hubs.places(), *noisiest(x, gradients)]
             stiffness = fitted_stiffness(x, y, slopes, np.unique(suspects))
         return Hierarchical(
-            linear, best.hubs, best.basis, spread, stiffness, warp, straightening
+            linear, layers.hubs, layers.basis, spread, stiffness, warp, straightening
         )
 
     def refit(self, x: Any, gradients: Any) -> Hierarchical:

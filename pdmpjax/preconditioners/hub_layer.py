@@ -127,6 +127,12 @@ class HubLayer(NamedTuple):
         scales = [hub for place, hub in enumerate(used) if place in governs]
         return scales, [hub for hub in used if hub not in scales]
 
+    def uncapped(self) -> HubLayer:
+        """The layer whose scales go on shrinking, to place points beyond its fit."""
+        c = self.coefficients
+        largest = np.full_like(c.largest_log_root, LARGEST_LOG_ROOT)
+        return self._replace(coefficients=c._replace(largest_log_root=largest))
+
     def with_umbrella(self) -> HubLayer:
         """A layer under which a chain visits the scale hubs' tails more often.
 

@@ -59,15 +59,11 @@ def best(
     sample = x[:seen], gradients[:seen]
 
     def loss(layers: Layers) -> float:
-        """The Fisher divergence from a standard normal, stressing its worst part."""
         z, pulled = layers.pulled_back(x, gradients)
         if not np.isfinite(z + pulled).all():
             return np.inf
         fit = linear_under(linear, old, layers, z[:seen], pulled[:seen])
-        y, slopes = fit.inverse(z[seen:]), fit.pull(pulled[seen:])
-        each = np.var(slopes - y, axis=0)
-        # Among thousands of coordinates, the slowest would be lost in the sum.
-        return float(np.nan_to_num(each.sum() * np.sqrt(1 + each.max()), nan=np.inf))
+        return misfit_of(fit.inverse(z[seen:]), fit.pull(pulled[seen:]))
 
     plain = _first_basis(old.basis, *sample, gradient_at)
     without = Layers(plain, old.hubs.unused())
@@ -87,6 +83,13 @@ def best(
     if deep and loss(Layers(basis, deep)) < _LOSS_FOR_DEPTH * min(losses) + _LEAST_GAIN:
         return Layers(basis, deep)
     return chosen
+
+
+def misfit_of(y: Any, gradients: Any) -> float:
+    """The Fisher divergence from a standard normal, stressing its worst part."""
+    each = np.var(gradients - y, axis=0)
+    # Among thousands of coordinates, the slowest would be lost in the sum.
+    return float(np.nan_to_num(each.sum() * np.sqrt(1 + each.max()), nan=np.inf))
 
 
 def interleaved(x: Any, gradients: Any) -> tuple[Any, Any, int]:

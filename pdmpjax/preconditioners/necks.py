@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pdmpjax.preconditioners.curvature import GradientAt
-from pdmpjax.preconditioners.hub_layer import LARGEST_LOG_ROOT, HubLayer
+from pdmpjax.preconditioners.hub_layer import HubLayer
 from pdmpjax.preconditioners.nesting import nested_layer, standardised
 
 # A hub has a neck on the side where scales shrink, if it is at least this skewed there.
@@ -39,7 +39,7 @@ def deepened(
     for i, (hub, ends) in enumerate(necks.items()):
         own = z[i :: len(necks)]
         own[:, hub] = np.linspace(*ends, len(own))
-    probes = _uncapped(layer).forward(z)
+    probes = layer.uncapped().forward(z)
     slopes = gradient_at(probes)
     finite = np.isfinite(probes + slopes).all(axis=1)
     x, gradients = (
@@ -62,9 +62,3 @@ def _neck(layer: HubLayer, hub: int, values: Any) -> tuple[float, float] | None:
     further = min(_FURTHER * depths.max(), _MOST_SHRINKING / steepness)
     deepest = values[depths.argmax()]
     return deepest, deepest + side * further * values.std()
-
-
-def _uncapped(layer: HubLayer) -> HubLayer:
-    c = layer.coefficients
-    largest = np.full_like(c.largest_log_root, LARGEST_LOG_ROOT)
-    return layer._replace(coefficients=c._replace(largest_log_root=largest))
