@@ -4,6 +4,7 @@ A series with a level and seasons has hundreds of directions that follow differe
 scales. Chains then mix too slowly for their draws to show that, but curvature does.
 """
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -24,6 +25,8 @@ _PROBES, _PROBE_LENGTH = 32, 0.1
 _LEAST_CHANGE, _SIGNIFICANT = 2, 6
 # A layer is fitted to so many points, with its hubs spread by each factor in turn.
 _POINTS, _WIDENINGS = 400, (0.25, 0.5, 1.0, 1.3)
+# A smaller spread in the log of the others' scales would leave a fit to noise.
+_LEAST_SPREAD = 0.3
 
 
 @np.errstate(all="ignore")
@@ -67,24 +70,26 @@ def curvature_hubs(
     return [int(hub) for hub in np.argsort(-sizes)[:MOST_SCALE_HUBS] if sizes[hub]]
 
 
-def probed_layer(
+def probed_layers(
     blank: HubLayer, w: Any, gradients: Any, gradient_at: GradientAt, hubs: list[int]
-) -> HubLayer:
-    """The layer for these hubs, along axes that whiten the others.
+) -> Iterator[HubLayer]:
+    """Layers for these hubs, along axes that whiten the others.
 
-    A slow chain's draws are too much alike, so it reads points that its own last fit
+    A slow chain's draws are too much alike, so each reads points that the one before
     places. Those go out by stages: far from the right law, what little the axes leave
     coupled would swamp the regression.
     """
     rng, layer, centre = np.random.default_rng(0), blank, w[:, hubs].mean(axis=0)
-    blur = np.maximum(1 / gradients[:, hubs].std(axis=0), w[:, hubs].std(axis=0) / 3)
+    narrow, wide = 1 / gradients[:, hubs].std(axis=0), w[:, hubs].std(axis=0)
+    blur = np.maximum(narrow, wide / 3)
+    least = np.minimum(_LEAST_SPREAD * narrow * w.shape[1] ** 0.5 / wide, 1)
     for widening in _WIDENINGS:
         z = rng.normal(size=(_POINTS, w.shape[1]))
         drawn = rng.choice(w[:, hubs], _POINTS) + blur * z[:, hubs]
-        z[:, hubs] = centre + widening * (drawn - centre)
+        z[:, hubs] = centre + np.maximum(widening, least) * (drawn - centre)
         points = layer.uncapped().forward(z)
         slopes = gradient_at(points)
         finite = np.isfinite(slopes).all(axis=1)
         if finite.mean() > 0.5:
             layer = fitted_layer(blank, points[finite], slopes[finite], hubs, [])
-    return layer
+            yield layer

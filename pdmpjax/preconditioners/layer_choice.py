@@ -14,7 +14,7 @@ from pdmpjax.preconditioners.dense_basis import (
     around_mean,
     dense_basis,
 )
-from pdmpjax.preconditioners.fields import curvature_hubs, probed_layer
+from pdmpjax.preconditioners.fields import curvature_hubs, probed_layers
 from pdmpjax.preconditioners.frame import Frame
 from pdmpjax.preconditioners.hub_layer import HubLayer
 from pdmpjax.preconditioners.low_rank import LowRank
@@ -164,7 +164,7 @@ def _for_a_field(
         yield Layers(basis, blank)
         if hubs:
             seen = *_in_basis(basis, x, gradients), _along_axes(basis, gradient_at)
-            yield Layers(basis, probed_layer(blank, *seen, hubs))
+            yield from (Layers(basis, h) for h in probed_layers(blank, *seen, hubs))
 
 
 def linear_under(linear: Any, old: Layers, new: Layers, z: Any, gradients: Any) -> Any:
