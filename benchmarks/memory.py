@@ -1,13 +1,13 @@
 """Peak memory of `sample` with observers and no stored draws, as the run lengthens."""
 
 import multiprocessing
-import resource
 
 import jax
 import numpy as np
 
 import pdmpjax as pdmp
 from benchmarks import common
+from benchmarks.processes import peak_bytes
 from pdmpjax import observers
 
 
@@ -30,7 +30,7 @@ def peak_megabytes(events: int, device: str) -> float:
         stop=pdmp.Stop(events=events),
     )
     assert result.stats.events[0] == events
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+    return peak_bytes() / 1e6
 
 
 def main() -> None:

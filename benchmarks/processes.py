@@ -1,8 +1,10 @@
 """Runs a function in a new process, so that nothing is compiled or cached for it."""
 
 import multiprocessing
+import re
 import resource
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -20,8 +22,12 @@ def apart(limit: float, function: Callable[..., Any], *args: Any) -> Any:
 
 
 def peak_bytes() -> int:
-    """The most memory that this process has held, on Linux."""
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    """The most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if not status.exists():  # macOS, which counts in bytes.
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    # On Linux, `getrusage` would start from the parent's peak.
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+)", status.read_text())[0])
 
 
 def _configure(platforms: str | None) -> None:

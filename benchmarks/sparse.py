@@ -5,8 +5,6 @@ after warm-up. ESS is the worst over the means and variances of 200 coordinates.
 """
 
 import multiprocessing
-import resource
-import sys
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -17,6 +15,7 @@ import jax
 import pdmpjax as pdmp
 from benchmarks import common, peers
 from benchmarks.poisson_fields import Field, chain, lattice
+from benchmarks.processes import peak_bytes
 
 CHAINS = 2
 
@@ -60,9 +59,7 @@ def peak_memory(size: int, platforms: str) -> tuple[float, float, float]:
     result, seconds = common.timed(
         lambda: pdmp.sample(field.target, field.init, 0, CHAINS, 5, warmup=0.1)
     )
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    unit = 1 if sys.platform == "darwin" else 1024
-    return peak * unit / 1e9, result.draws.nbytes / 1e9, seconds
+    return peak_bytes() / 1e9, result.draws.nbytes / 1e9, seconds
 
 
 def main() -> None:
