@@ -71,7 +71,6 @@ def main() -> None:
     )
     draws, ours, theirs = (100, 0.1, 100) if args.quick else (600, 1.0, 300)
 
-    # First, since a child inherits the peak that its parent has reached.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         platforms = jax.config.jax_platforms
         memory = pool.submit(peak_memory, largest, platforms).result()

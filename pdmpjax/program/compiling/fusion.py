@@ -16,13 +16,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
 from jax.interpreters import mlir
 
 from pdmpjax.program.compiling.barrier import computed_once
 from pdmpjax.program.compiling.cache import cached
 from pdmpjax.program.compiling.executables import Executable, compiled
+from pdmpjax.program.compiling.native import as_one_function, jitted
 from pdmpjax.program.graphs import compat
 
 # Library calls, collectives and I/O need XLA's runtime.
@@ -45,7 +45,7 @@ if _VERSION == (0, 10):
 
 def compile_quickly(jaxpr: Any, specs: Sequence[jax.ShapeDtypeStruct]) -> Executable:
     """For code that runs a few times, where optimising costs more than it saves."""
-    lowered = _jitted(core.jaxpr_as_fun(jaxpr)).lower(*specs)
+    lowered = jitted(core.jaxpr_as_fun(jaxpr)).lower(*specs)
     options = {**(_OPTIONS if on_cpu() else {}), "xla_backend_optimization_level": 0}
     with contextlib.suppress(jax.errors.JaxRuntimeError):
         return compiled(lowered, options)
@@ -75,8 +75,8 @@ def compile_whole(
     if on_cpu() and (lowered := _lowered_whole(jaxpr, specs)):
         # XLA's options come and go.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return built(lower(_whole(function)) if lower else lowered, _OPTIONS)
-    return built(lower(function) if lower else _jitted(function).lower(*specs))
+            return built(lower(as_one_function(jaxpr)) if lower else lowered, _OPTIONS)
+    return built(lower(function) if lower else jitted(function).lower(*specs))
 
 
 def call_whole(jaxpr: Any, *args: Any, in_turn: bool = False) -> list[Any]:
@@ -130,54 +130,12 @@ def _with_plain_products(jaxpr: Any) -> Any:
     return compat.with_params(jaxpr, changed)
 
 
-def _jitted(function: Callable[..., Any]) -> Any:
-    """The function under `jit`, which is to drop no argument.
-
-    The cache knows code by its text, which must therefore show them all. With
-    `keep_unused`, JAX 0.12 would never free the program or its executable.
-    """
-
-    def call(*args: Any) -> list[Any]:
-        outputs = function(*args)
-        return _reading.bind(*outputs, *args, count=len(outputs))
-
-    return jax.jit(call)
-
-
 def _lowered_whole(jaxpr: Any, specs: Sequence[Any]) -> Any:
     if any(_product_size(eqn) > _LARGEST_PRODUCT for eqn in compat.equations(jaxpr)):
         return None
-    lowered = _jitted(_whole(core.jaxpr_as_fun(jaxpr))).trace(*specs)
+    lowered = jitted(as_one_function(jaxpr)).trace(*specs)
     lowered = lowered.lower(lowering_platforms=("cpu",))
     return None if _NEEDS_RUNTIME.search(lowered.as_text()) else lowered
-
-
-def _whole(function: Callable[..., Any]) -> Callable[..., Any]:
-    """The function, marked to be compiled as one.
-
-    XLA aborts if that native function has an unused argument. So it only hands all its
-    arguments on to a second function, and none is empty, which XLA would replace.
-    """
-
-    def call(*args: Any) -> Any:
-        def inner(*filled: Any) -> Any:
-            given = iter(filled)
-            return function(
-                *(next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in args)
-            )
-
-        outer = _marked(_marked(inner), xla_cpu_small_call="true")
-        return outer(*(a for a in args if a.size))
-
-    return call
-
-
-def _marked(function: Callable[..., Any], **attributes: str) -> Callable[..., Any]:
-    def call(*args: Any) -> Any:
-        outputs = _jitted(function)(*args)
-        return set_xla_metadata(outputs, inlineable="false", **attributes)
-
-    return call
 
 
 def _product_size(equation: Any) -> int:
@@ -222,7 +180,7 @@ def _on_cpu(*args: Any, body: Any, in_turn: bool) -> list[Any]:
     body = _with_plain_products(body)
     if _fuses_in_any_program(body):
         # XLA would move the caller's constants inside, and leave arguments unused.
-        return _whole(core.jaxpr_as_fun(body))(*computed_once(args))
+        return as_one_function(body)(*computed_once(args))
     return _plain(*args, body=body)
 
 
@@ -255,13 +213,6 @@ def _at_once(*args: Any, body: Any, in_turn: bool) -> list[Any]:
     specs = [jax.ShapeDtypeStruct(a.shape, a.dtype) for a in body.in_avals]
     return cached(body, None, lambda: compile_whole(body, specs))(*args)
 
-
-# It returns its first operands, and makes the others count as used.
-_reading = core.Primitive("reading")
-_reading.multiple_results = True
-_reading.def_impl(lambda *values, count: values[:count])
-_reading.def_abstract_eval(lambda *avals, count: avals[:count])
-mlir.register_lowering(_reading, lambda context, *values, count: values[:count])
 
 _call = core.Primitive("whole_call")
 _call.multiple_results = True

@@ -88,13 +88,21 @@ def bodies(equation: Any) -> list[Any]:
 
 def with_params(jaxpr: Any, changed: Callable[[Any], Mapping[str, Any]]) -> Any:
     """The jaxpr, with the parameters that are `changed` for each of its equations."""
+
+    def equation(old: Any) -> Any:
+        return old.replace(params=old.params | new) if (new := changed(old)) else old
+
+    return with_equations(jaxpr, equation)
+
+
+def with_equations(jaxpr: Any, replaced: Callable[[Any], Any]) -> Any:
+    """The jaxpr with each equation `replaced`, those of its calls and loops first."""
     done: dict[int, Any] = {}
 
     def equation(old: Any) -> Any:
         holders = (name for name, p in old.params.items() if _holds_jaxpr(p))
         new = {name: jax.tree.map(walk, old.params[name]) for name in holders}
-        new |= changed(old)
-        return old.replace(params=old.params | new) if new else old
+        return replaced(old.replace(params=old.params | new) if new else old)
 
     def walk(old: Any) -> Any:
         # A body that two calls share is to be compiled once.

@@ -2,9 +2,9 @@
 
 import gc
 import os
-import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -164,18 +164,21 @@ def test_models_that_differ_in_one_place_share_no_program(place):
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="reads /proc")
 @pytest.mark.filterwarnings("ignore::pdmpjax.SamplingWarning")
 def test_memory_stays_bounded_over_many_shapes(home):
-    def peak_after(sizes):
+    def megabytes_after(sizes):
         for size in sizes:
             data = np.linspace(0, 1, size)
             logdensity = lambda x, y=data: normal(x - y)  # noqa: E731
             pdmp.sample(logdensity, 0.0, 0, 1, 20, engine="adjusted", warmup=0.1)
         gc.collect()
-        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+        # Not the peak, which an earlier test may have set.
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+        return pages * os.sysconf("SC_PAGE_SIZE") / 1e6
 
-    early = peak_after(range(2, 102))
-    assert peak_after(range(102, 302)) < early + 200
+    early = megabytes_after(range(2, 102))
+    assert megabytes_after(range(102, 302)) < early + 200
 
 
 def test_a_loaded_program_s_outputs_are_like_any_other_array(home):

@@ -1,0 +1,130 @@
+"""The marks that make XLA compile a program, or its loops, as one native function.
+
+From JAX 0.12 on, with several cores, XLA ignores a mark around two independent kernels
+that each take a large array, hoping to run them in parallel. It does so even if they
+touch one row each, and the loop is then several times as slow. It does not count a
+kernel that is in a call of its own, so such accesses are set apart.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend import core
+from jax.interpreters import mlir
+
+from pdmpjax.program.graphs import compat
+
+_ACCESSES = "dynamic_slice", "dynamic_update_slice", "gather", "scatter"
+# XLA counts a kernel from so many bytes in all. Several smaller tables may add up.
+_LARGE_TABLE, _SMALL_TABLE = 2**18, 2**15
+
+
+def as_one_function(jaxpr: Any) -> Callable[..., Any]:
+    """The jaxpr as a function that is marked to be compiled as one."""
+    # Setting apart lengthens compilation, so only large tables call for it. XLA also
+    # ignores the mark on a tiny model's draws, but a call of the default length saves
+    # more in compiling than it then loses in drawing.
+    if jax.__version_info__ >= (0, 12) and any(
+        map(_loops_over_tables, compat.equations(jaxpr))
+    ):
+        jaxpr = compat.with_equations(jaxpr, _set_apart)
+    return _whole(core.jaxpr_as_fun(jaxpr))
+
+
+def jitted(function: Callable[..., Any]) -> Any:
+    """The function under `jit`, which is to drop no argument.
+
+    The cache knows code by its text, which must therefore show them all. With
+    `keep_unused`, JAX 0.12 would never free the program or its executable.
+    """
+
+    def call(*args: Any) -> list[Any]:
+        outputs = function(*args)
+        return _reading.bind(*outputs, *args, count=len(outputs))
+
+    return jax.jit(call)
+
+
+def _whole(function: Callable[..., Any]) -> Callable[..., Any]:
+    """The function, marked to be compiled as one.
+
+    XLA aborts if that native function has an unused argument. So it only hands all its
+    arguments on to a second function, and none is empty, which XLA would replace.
+    """
+
+    def call(*args: Any) -> Any:
+        def inner(*filled: Any) -> Any:
+            given = iter(filled)
+            return function(
+                *(next(given) if a.size else jnp.zeros(a.shape, a.dtype) for a in args)
+            )
+
+        outer = _marked(_marked(inner), xla_cpu_small_call="true")
+        return outer(*(a for a in args if a.size))
+
+    return call
+
+
+def _marked(function: Callable[..., Any], **attributes: str) -> Callable[..., Any]:
+    def call(*args: Any) -> Any:
+        outputs = jitted(function)(*args)
+        return set_xla_metadata(outputs, inlineable="false", **attributes)
+
+    return call
+
+
+def _table_bytes(equation: Any) -> int:
+    """The size of the array of which the equation reads or writes a part, if any."""
+    if not equation.primitive.name.startswith(_ACCESSES):
+        return 0
+    table = equation.invars[0].aval
+    return table.size * table.dtype.itemsize
+
+
+def _loops_over_tables(equation: Any) -> bool:
+    if equation.primitive.name != "while":
+        return False
+    inner = compat.equations(equation.params["body_jaxpr"])
+    return sum(_table_bytes(each) >= _LARGE_TABLE for each in inner) > 1
+
+
+def _set_apart(equation: Any) -> Any:
+    """A loop gets a mark of its own, which holds even if an outer one is ignored."""
+    is_loop = equation.primitive.name == "while"
+    if equation.effects or not (is_loop or _table_bytes(equation) >= _SMALL_TABLE):
+        return equation
+    operands = equation.invars
+
+    def alone(*args: Any) -> list[Any]:
+        given = iter(args)
+        full = [x.val if isinstance(x, core.Literal) else next(given) for x in operands]
+        found = compat.bind(equation.primitive, full, equation.params)
+        return found if equation.primitive.multiple_results else [found]
+
+    return equation.replace(
+        primitive=_apart,
+        invars=[x for x in operands if not isinstance(x, core.Literal)],
+        params={
+            "function": _whole(alone) if is_loop else _marked(alone),
+            "avals": tuple(x.aval for x in equation.outvars),
+        },
+    )
+
+
+# It returns its first operands, and makes the others count as used.
+_reading = core.Primitive("reading")
+_reading.multiple_results = True
+_reading.def_impl(lambda *values, count: values[:count])
+_reading.def_abstract_eval(lambda *avals, count: avals[:count])
+mlir.register_lowering(_reading, lambda context, *values, count: values[:count])
+
+# It stands for a function in a jaxpr that is about to be lowered.
+_apart = core.Primitive("apart")
+_apart.multiple_results = True
+_apart.def_abstract_eval(lambda *_, function, avals: avals)
+mlir.register_lowering(
+    _apart, mlir.lower_fun(lambda *args, function, avals: function(*args), True)
+)
