@@ -88,7 +88,14 @@ def _loops_over_tables(equation: Any) -> bool:
     if equation.primitive.name != "while":
         return False
     inner = compat.equations(equation.params["body_jaxpr"])
-    return sum(_table_bytes(each) >= _LARGE_TABLE for each in inner) > 1
+    large = (each for each in inner if _table_bytes(each) >= _LARGE_TABLE)
+    # A batch has enough work in each kernel, and only loses by more of them.
+    return sum(not _is_batched(each) for each in large) > 1
+
+
+def _is_batched(access: Any) -> bool:
+    numbers = access.params.get("dimension_numbers")
+    return bool(numbers and numbers.operand_batching_dims)
 
 
 def _set_apart(equation: Any) -> Any:
