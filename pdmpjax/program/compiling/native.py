@@ -3,10 +3,13 @@
 From JAX 0.12 on, with several cores, XLA ignores a mark around two independent kernels
 that each take a large array, hoping to run them in parallel. It does so even if they
 touch one row each, and the loop is then several times as slow. It does not count a
-kernel that is in a call of its own, so such accesses are set apart.
+kernel that is in a call of its own, so such accesses are set apart. It also ignores a
+mark around any product of two matrices, so small ones are written out as sums.
 """
 
+import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -20,16 +23,19 @@ from pdmpjax.program.graphs import compat
 _ACCESSES = "dynamic_slice", "dynamic_update_slice", "gather", "scatter"
 # XLA counts a kernel from so many bytes in all. Several smaller tables may add up.
 _LARGE_TABLE, _SMALL_TABLE = 2**18, 2**15
+# Up to so many multiplications, a library gains less than its call costs the loop.
+_SMALL_PRODUCT = 2**11
 
 
 def as_one_function(jaxpr: Any) -> Callable[..., Any]:
     """The jaxpr as a function that is marked to be compiled as one."""
+    if jax.__version_info__ < (0, 12):
+        return _whole(core.jaxpr_as_fun(jaxpr))
+    jaxpr = compat.with_equations(jaxpr, _written_out)
     # Setting apart lengthens compilation, so only large tables call for it. XLA also
     # ignores the mark on a tiny model's draws, but a call of the default length saves
     # more in compiling than it then loses in drawing.
-    if jax.__version_info__ >= (0, 12) and any(
-        map(_loops_over_tables, compat.equations(jaxpr))
-    ):
+    if any(map(_loops_over_tables, compat.equations(jaxpr))):
         jaxpr = compat.with_equations(jaxpr, _set_apart)
     return _whole(core.jaxpr_as_fun(jaxpr))
 
@@ -111,13 +117,41 @@ def _set_apart(equation: Any) -> Any:
         found = compat.bind(equation.primitive, full, equation.params)
         return found if equation.primitive.multiple_results else [found]
 
+    variables = [x for x in operands if not isinstance(x, core.Literal)]
+    wrapped = _whole(alone) if is_loop else _marked(alone)
+    return _computed_by(wrapped, equation.replace(invars=variables))
+
+
+def _written_out(equation: Any) -> Any:
+    if equation.primitive.name != "dot_general":
+        return equation
+    numbers = equation.params["dimension_numbers"]
+    left, right, out = (x.aval for x in (*equation.invars, *equation.outvars))
+    terms = math.prod(left.shape[axis] for axis in numbers[0][0])
+    is_small = terms < min(left.size, right.size) and terms * out.size <= _SMALL_PRODUCT
+    is_plain = left.dtype == right.dtype == out.dtype and out.dtype in ("f4", "f8")
+    if not (is_small and is_plain):
+        return equation
+    return _computed_by(partial(_sum_of_products, *numbers), equation)
+
+
+def _sum_of_products(contracted: Any, batch: Any, *operands: Any) -> list[Any]:
+    """`dot_general`, by broadcasting."""
+    first, last = len(batch[0]), len(contracted[0])
+    left, right = (
+        jnp.moveaxis(x, (*b, *c), (*range(first), *range(-last, 0)))
+        for x, b, c in zip(operands, batch, contracted, strict=True)
+    )
+    middle, end = left.ndim - last, left.ndim + right.ndim - first - 2 * last
+    left = jnp.expand_dims(left, tuple(range(middle, end)))
+    right = jnp.expand_dims(right, tuple(range(first, middle)))
+    return [jnp.sum(left * right, axis=tuple(range(-last, 0)))]
+
+
+def _computed_by(function: Callable[..., Any], equation: Any) -> Any:
+    avals = tuple(x.aval for x in equation.outvars)
     return equation.replace(
-        primitive=_apart,
-        invars=[x for x in operands if not isinstance(x, core.Literal)],
-        params={
-            "function": _whole(alone) if is_loop else _marked(alone),
-            "avals": tuple(x.aval for x in equation.outvars),
-        },
+        primitive=_stand_in, params={"function": function, "avals": avals}
     )
 
 
@@ -129,9 +163,9 @@ _reading.def_abstract_eval(lambda *avals, count: avals[:count])
 mlir.register_lowering(_reading, lambda context, *values, count: values[:count])
 
 # It stands for a function in a jaxpr that is about to be lowered.
-_apart = core.Primitive("apart")
-_apart.multiple_results = True
-_apart.def_abstract_eval(lambda *_, function, avals: avals)
+_stand_in = core.Primitive("stand_in")
+_stand_in.multiple_results = True
+_stand_in.def_abstract_eval(lambda *_, function, avals: avals)
 mlir.register_lowering(
-    _apart, mlir.lower_fun(lambda *args, function, avals: function(*args), True)
+    _stand_in, mlir.lower_fun(lambda *args, function, avals: function(*args), True)
 )

@@ -48,3 +48,25 @@ def test_the_stages_of_the_loop_are_not_kernels_of_their_own(tmp_path):
     function = as_one_function(jax.make_jaxpr(filled)(*args))
     jax.jit(function).lower(*args).compile({"xla_dump_to": str(tmp_path)})
     assert 0 < len(list(tmp_path.glob("*.o"))) < STAGES
+
+
+@pytest.mark.parametrize(
+    ("formula", "left", "right"),
+    [
+        ("ij,jk->ik", (3, 4), (4, 5)),
+        ("ji,kj->ik", (4, 3), (5, 4)),
+        ("ibj,jkb->bik", (3, 2, 4), (4, 5, 2)),
+        ("bi,ib->b", (2, 3), (3, 2)),
+        ("ijkl,lmjn->ikmn", (2, 3, 4, 5), (5, 2, 3, 3)),
+        ("bi,bk->bik", (2, 3), (2, 4)),
+        ("ij,jk->ik", (3, 1), (1, 5)),
+    ],
+)
+def test_a_small_product_is_written_out_with_the_same_value(formula, left, right):
+    rng = np.random.default_rng(0)
+    args = rng.normal(size=left), rng.normal(size=right)
+    jaxpr = jax.make_jaxpr(lambda a, b: jnp.einsum(formula, a, b))(*args)
+    function = jax.jit(as_one_function(jaxpr))
+    np.testing.assert_allclose(function(*args)[0], np.einsum(formula, *args))
+    if jax.__version_info__ >= (0, 12):
+        assert "stablehlo.dot_general" not in function.lower(*args).as_text()
