@@ -7,6 +7,7 @@ import pytest
 
 from pdmpjax.program.compiling.barrier import computed_once
 from pdmpjax.program.compiling.compiled import run_compiled
+from pdmpjax.program.compiling.fusion import compile_whole
 from pdmpjax.program.compiling.native import as_one_function
 
 STAGES = 12
@@ -66,7 +67,8 @@ def test_a_small_product_is_written_out_with_the_same_value(formula, left, right
     rng = np.random.default_rng(0)
     args = rng.normal(size=left), rng.normal(size=right)
     jaxpr = jax.make_jaxpr(lambda a, b: jnp.einsum(formula, a, b))(*args)
-    function = jax.jit(as_one_function(jaxpr))
-    np.testing.assert_allclose(function(*args)[0], np.einsum(formula, *args))
+    run = compile_whole(jaxpr, [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in args])
+    np.testing.assert_allclose(run(*args)[0], np.einsum(formula, *args))
     if jax.__version_info__ >= (0, 12):
+        function = jax.jit(as_one_function(jaxpr))
         assert "stablehlo.dot_general" not in function.lower(*args).as_text()
