@@ -22,7 +22,7 @@ from jax.interpreters import mlir
 from pdmpjax.program.compiling.barrier import computed_once
 from pdmpjax.program.compiling.cache import cached
 from pdmpjax.program.compiling.executables import Executable, compiled
-from pdmpjax.program.compiling.native import as_one_function, jitted
+from pdmpjax.program.compiling.native import as_one_function, jitted, product_size
 from pdmpjax.program.graphs import compat
 
 # Library calls, collectives and I/O need XLA's runtime.
@@ -122,30 +122,22 @@ def _with_plain_products(jaxpr: Any) -> Any:
     over a matrix times a vector.
     """
 
-    def changed(equation: Any) -> dict[str, Any]:
+    def plain(equation: Any) -> Any:
         is_product = equation.primitive is jax.lax.dot_general_p
         asks = is_product and isinstance(equation.params["precision"], tuple)
-        return {"precision": None} if asks else {}
+        if not asks:
+            return equation
+        return equation.replace(params=equation.params | {"precision": None})
 
-    return compat.with_params(jaxpr, changed)
+    return compat.with_equations(jaxpr, plain)
 
 
 def _lowered_whole(jaxpr: Any, specs: Sequence[Any]) -> Any:
-    if any(_product_size(eqn) > _LARGEST_PRODUCT for eqn in compat.equations(jaxpr)):
+    if any(product_size(eqn) > _LARGEST_PRODUCT for eqn in compat.equations(jaxpr)):
         return None
     lowered = jitted(as_one_function(jaxpr)).trace(*specs)
     lowered = lowered.lower(lowering_platforms=("cpu",))
     return None if _NEEDS_RUNTIME.search(lowered.as_text()) else lowered
-
-
-def _product_size(equation: Any) -> int:
-    if equation.primitive.name != "dot_general":
-        return 0
-    (contracted, _), _ = equation.params["dimension_numbers"]
-    work = equation.outvars[0].aval.size
-    for axis in contracted:
-        work *= equation.invars[0].aval.shape[axis]
-    return work
 
 
 def _needs_options(equation: Any) -> bool:
@@ -159,7 +151,7 @@ def _needs_options(equation: Any) -> bool:
     if low > 1 or high > 2 or any(equation.params["dimension_numbers"][1]):
         return True
     is_inner = equation.outvars[0].aval.size == 1
-    return is_inner and _product_size(equation) >= _LIBRARY_REDUCTION
+    return is_inner and product_size(equation) >= _LIBRARY_REDUCTION
 
 
 def _plain(*args: Any, body: Any, in_turn: bool = False) -> list[Any]:

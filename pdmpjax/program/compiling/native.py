@@ -54,6 +54,18 @@ def jitted(function: Callable[..., Any]) -> Any:
     return jax.jit(call)
 
 
+def product_size(equation: Any) -> int:
+    """The multiplications in a matrix product, or zero for any other equation."""
+    if equation.primitive.name != "dot_general":
+        return 0
+    return _terms(equation) * equation.outvars[0].aval.size
+
+
+def _terms(product: Any) -> int:
+    (contracted, _), _ = product.params["dimension_numbers"]
+    return math.prod(product.invars[0].aval.shape[axis] for axis in contracted)
+
+
 def _whole(function: Callable[..., Any]) -> Callable[..., Any]:
     """The function, marked to be compiled as one.
 
@@ -127,10 +139,10 @@ def _written_out(equation: Any) -> Any:
         return equation
     numbers = equation.params["dimension_numbers"]
     left, right, out = (x.aval for x in (*equation.invars, *equation.outvars))
-    terms = math.prod(left.shape[axis] for axis in numbers[0][0])
-    is_small = terms < min(left.size, right.size) and terms * out.size <= _SMALL_PRODUCT
+    has_no_vector = _terms(equation) < min(left.size, right.size)
+    is_small = product_size(equation) <= _SMALL_PRODUCT
     is_plain = left.dtype == right.dtype == out.dtype and out.dtype in ("f4", "f8")
-    if not (is_small and is_plain):
+    if not (has_no_vector and is_small and is_plain):
         return equation
     return _computed_by(partial(_sum_of_products, *numbers), equation)
 

@@ -86,15 +86,6 @@ def bodies(equation: Any) -> list[Any]:
     return list(filter(is_jaxpr, jax.tree.leaves(list(equation.params.values()))))
 
 
-def with_params(jaxpr: Any, changed: Callable[[Any], Mapping[str, Any]]) -> Any:
-    """The jaxpr, with the parameters that are `changed` for each of its equations."""
-
-    def equation(old: Any) -> Any:
-        return old.replace(params=old.params | new) if (new := changed(old)) else old
-
-    return with_equations(jaxpr, equation)
-
-
 def with_equations(jaxpr: Any, replaced: Callable[[Any], Any]) -> Any:
     """The jaxpr with each equation `replaced`, those of its calls and loops first."""
     done: dict[int, Any] = {}
