@@ -1,19 +1,14 @@
 """Peak memory of `sample` with observers and no stored draws, as the run lengthens."""
 
-import multiprocessing
-
-import jax
 import numpy as np
 
 import pdmpjax as pdmp
 from benchmarks import common
-from benchmarks.processes import peak_bytes
+from benchmarks.processes import apart, peak_bytes
 from pdmpjax import observers
 
 
-def peak_megabytes(events: int, device: str) -> float:
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_platforms", "cpu" if device == "cpu" else "cuda,cpu")
+def peak_megabytes(events: int) -> float:
     watching = {
         "mean": observers.Mean(),
         "covariance": observers.Covariance(),
@@ -37,8 +32,7 @@ def main() -> None:
     args = common.set_up(common.parser(__doc__))
     common.header("events", "peak resident MB")
     for events in (10**4,) if args.quick else (10**5, 10**6, 10**7):
-        with multiprocessing.get_context("spawn").Pool(1) as fresh:
-            common.row(events, fresh.apply(peak_megabytes, (events, args.device)))
+        common.row(events, apart(3600, peak_megabytes, events))
 
 
 if __name__ == "__main__":

@@ -163,10 +163,11 @@ def measured(name: str, particles: int | None, seeds: int) -> np.ndarray:
 def main() -> None:
     options = common.parser(__doc__)
     options.add_argument("--seeds", type=int, default=6)
+    options.add_argument("--only", nargs="+", choices=CASES, default=list(CASES))
     args = common.set_up(options)
     seeds = 1 if args.quick else args.seeds
     common.header("case", "sampler", "seconds", "error in weight", "in log evidence")
-    for name in list(CASES)[: 1 if args.quick else None]:
+    for name in args.only[: 1 if args.quick else None]:
         own = apart(_LIMIT, measured, name, None, seeds)
         common.row(name, "pdmpjax", *own)
         for count in 1000 * 4 ** np.arange(1 if args.quick else 6):

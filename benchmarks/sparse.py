@@ -4,18 +4,14 @@ Run it with `python -m benchmarks.sparse`. Both samplers run two chains, and are
 after warm-up. ESS is the worst over the means and variances of 200 coordinates.
 """
 
-import multiprocessing
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor
 from typing import NamedTuple
-
-import jax
 
 import pdmpjax as pdmp
 from benchmarks import common, peers
 from benchmarks.poisson_fields import Field, chain, lattice
-from benchmarks.processes import peak_bytes
+from benchmarks.processes import apart, peak_bytes
 
 CHAINS = 2
 
@@ -50,10 +46,8 @@ def nuts(field: Field, draws: int, warmup: int) -> float:
     return common.worst_ess(found) / seconds
 
 
-def peak_memory(size: int, platforms: str) -> tuple[float, float, float]:
+def peak_memory(size: int) -> tuple[float, float, float]:
     """Of a process of its own: the peak GB, the GB of draws, and the seconds."""
-    jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_platforms", platforms)
     field = chain(size)
     # A longer warm-up holds no more at once.
     result, seconds = common.timed(
@@ -71,9 +65,7 @@ def main() -> None:
     )
     draws, ours, theirs = (100, 0.1, 100) if args.quick else (600, 1.0, 300)
 
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        platforms = jax.config.jax_platforms
-        memory = pool.submit(peak_memory, largest, platforms).result()
+    memory = apart(3600, peak_memory, largest)
     common.header("chain of", "peak GB", "of which draws", "seconds, with warm-up")
     common.row(f"{largest:,}", *memory)
     print()
